@@ -1,0 +1,108 @@
+"""Argument checks. Each error says what was expected, what was given and the fix."""
+
+import difflib
+import functools
+import math
+import operator
+import os
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+
+def as_key(key: Any) -> jax.Array:
+    """One typed PRNG key, from a typed or a legacy key."""
+    if not isinstance(key, jax.Array | np.ndarray) or not (
+        jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or (key.dtype == np.uint32 and key.ndim)
+    ):
+        given = repr(key) if np.isscalar(key) or key is None else f"a {type(key).__name__}"
+        raise TypeError(
+            f"The first argument must be a PRNG key, got {given}. "
+            "Make one from a seed with jax.random.key(seed)."
+        )
+    typed = jax.random.wrap_key_data(key) if key.dtype == np.uint32 else jnp.asarray(key)
+    if typed.ndim:
+        raise ValueError(
+            f"Expected one PRNG key, got a batch of shape {typed.shape}. "
+            "Map over a batch of keys with jax.vmap."
+        )
+    return typed
+
+
+def as_size(value: Any, name: str, minimum: int = 1) -> int:
+    """A Python int of at least `minimum`, from any integer known while tracing."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} must be known while tracing, got a traced value. "
+            "Pass a Python int, or mark the argument static in jax.jit."
+        )
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be an integer, got {value!r}. Pass a count.")
+    try:
+        size = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}. Pass an int.") from None
+    if size < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {size}. Pass a larger value.")
+    return size
+
+
+def as_shape(value: Any, name: str = "shape", minimum: int = 1) -> tuple[int, ...]:
+    """A tuple of Python ints, from one integer or a non-empty sequence of them."""
+    if not isinstance(value, Sequence) and getattr(value, "ndim", 0) == 0:
+        return (as_size(value, name, minimum),)
+    if len(value) == 0:
+        raise ValueError(f"{name} must have at least one mode, got {value!r}. Pass its sizes.")
+    return tuple(as_size(n, f"{name}[{k}]", minimum) for k, n in enumerate(value))
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """A Python bool. A string such as "no" is truthy, so it is refused."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}. Pass a bool.")
+    return bool(value)
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """`value` if it is one of `choices`; otherwise an error with the nearest spelling."""
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
+    fix = f"Did you mean {nearest[0]!r}?" if nearest else "Pass one of these."
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}. {fix}")
+
+
+def as_penalty(value: Any, name: str = "l2") -> jax.Array:
+    """A real scalar, checked to be finite and nonnegative wherever its value is known."""
+    if isinstance(value, str) or value is None or np.ndim(value) or np.iscomplexobj(value):
+        raise TypeError(
+            f"{name} must be one real number, got {value!r}. Map over several with jax.vmap."
+        )
+    if not isinstance(value, jax.core.Tracer) and not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, got {value}. Pass 0 for none.")
+    return jnp.asarray(value, float)
+
+
+@functools.cache
+def _memory_bytes() -> int:
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    if all(limits):
+        return sum(limits) * jax.process_count()
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+    return 2**40  # Windows has no sysconf
+
+
+def check_fits(shape: Sequence[int], dtype: DTypeLike, what: str, fix: str) -> None:
+    """Refuse an array larger than all the devices' memory, before it is allocated."""
+    entries = math.prod(shape)
+    needed = entries * np.dtype(dtype).itemsize
+    if needed > _memory_bytes():
+        raise ValueError(
+            f"{what} would have about 10^{math.log10(entries):.1f} entries, too large for the "
+            f"{_memory_bytes() / 2**30:.0f} GiB of memory there is. {fix}"
+        )

@@ -1,0 +1,53 @@
+"""Numerical guards, each with its reason."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+# GPUs and TPUs round the inputs of a product unless told not to.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+Axis = int | tuple[int, ...] | None
+
+
+def abs2(x: jax.Array) -> jax.Array:
+    """|x|², smooth at zero, where the derivative of `abs` is not."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def safe_sqrt(x: jax.Array) -> jax.Array:
+    """√max(x, 0), with derivative 0 and not infinity at 0. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def safe_divide(x: jax.Array, y: jax.Array) -> jax.Array:
+    """x / y, and 0 with derivative 0 where y is 0."""
+    zero = y == 0
+    return jnp.where(zero, 0, x / jnp.where(zero, 1, y))
+
+
+def binary_scale(magnitude: jax.Array) -> jax.Array:
+    """A power of two near `magnitude`, or 1 for 0 and for non-finite values.
+
+    Dividing by it is exact, and keeps squares from overflowing or vanishing. It is piecewise
+    constant, so it carries no derivative.
+    """
+    magnitude = lax.stop_gradient(magnitude)
+    info = jnp.finfo(magnitude.dtype)
+    bits = jnp.uint32 if info.bits == 32 else jnp.uint64
+    usable = jnp.isfinite(magnitude) & (magnitude > 0)
+    # The upper limit keeps the reciprocal a normal number: XLA flushes the others to zero.
+    clipped = jnp.clip(jnp.where(usable, magnitude, 1), info.tiny, 1 / info.tiny)
+    exponent = lax.bitcast_convert_type(clipped, bits) >> info.nmant << info.nmant
+    return lax.bitcast_convert_type(exponent, magnitude.dtype)
+
+
+def safe_norm(x: jax.Array, axis: Axis = None, keepdims: bool = False) -> jax.Array:
+    """The 2-norm over `axis`, right at any scale, and with derivative 0 at 0."""
+    scale = binary_scale(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True))
+    norm = scale * safe_sqrt(jnp.sum(abs2(x / scale), axis, keepdims=True))
+    return norm if keepdims else jnp.squeeze(norm, axis)

@@ -1,0 +1,184 @@
+"""Inputs with Kronecker structure: `Kron`, `KhatriRao` and `CP`. All are pytrees in C order."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax._arrays import as_array, working_dtype
+from kfjlt_jax._checks import check_fits
+from kfjlt_jax._numerics import matmul
+
+_KEEP_FACTORED = "Keep it in factors: sketches take it as it is."
+
+
+def _as_tuple(factors: Any) -> Any:
+    # Lists become tuples so that equal inputs have equal tree structures. Anything else is left
+    # for `checked`, because JAX rebuilds pytrees around placeholders.
+    return tuple(factors) if isinstance(factors, list) else factors
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kron:
+    """The Kronecker product of vectors, or a batch of such products.
+
+    `factors[k]` has shape `(..., n_k)`. The leading axes are a batch, and broadcast.
+
+    >>> Kron(([1, 2], [1, 10])).to_dense().tolist()
+    [1.0, 10.0, 2.0, 20.0]
+    """
+
+    factors: Sequence[jax.Array]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "factors", _as_tuple(self.factors))
+
+    def to_dense(self) -> jax.Array:
+        """The products as an array `(..., N)`."""
+        factors = checked_kron(self).factors
+        batch = jnp.broadcast_shapes(*(f.shape[:-1] for f in factors))
+        shape = (*batch, *(f.shape[-1] for f in factors))
+        check_fits(shape, factors[0].dtype, "The dense Kron", _KEEP_FACTORED)
+        return kron_rows(factors)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class KhatriRao:
+    """A matrix whose columns are Kronecker vectors. `factors[k]` has shape `(n_k, R)`."""
+
+    factors: Sequence[jax.Array]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "factors", _as_tuple(self.factors))
+
+    def to_dense(self) -> jax.Array:
+        """The matrix as an array `(N, R)`."""
+        factors = checked_khatri_rao(self).factors
+        shape = (*(len(f) for f in factors), factors[0].shape[1])
+        check_fits(shape, factors[0].dtype, "The dense KhatriRao", _KEEP_FACTORED)
+        return kron_rows([f.T for f in factors]).T
+
+
+class _CPFields(NamedTuple):
+    weights: jax.Array
+    factors: Sequence[jax.Array]
+
+
+class CP(_CPFields):
+    """A weighted sum of R rank-one tensors, as the named tuple `(weights, factors)`.
+
+    `weights` has shape `(R,)`, or is None for all ones. `factors[k]` has shape `(n_k, R)`.
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, weights: Any, factors: Any) -> Self:
+        return super().__new__(cls, weights, _as_tuple(factors))
+
+    def to_dense(self) -> jax.Array:
+        """The tensor as an array `(n_1, ..., n_d)`."""
+        cp = checked_cp(self)
+        shape = [len(f) for f in cp.factors]
+        check_fits(shape, cp.weights.dtype, "The dense CP", _KEEP_FACTORED)
+        return _cp_to_dense(cp)
+
+
+@jax.jit
+def kron_rows(factors: Sequence[jax.Array]) -> jax.Array:
+    """Kronecker products along the last axis: arrays `(..., n_k)` to one array `(..., N)`."""
+
+    def pair(a: jax.Array, b: jax.Array) -> jax.Array:
+        outer = a[..., :, None] * b[..., None, :]
+        return outer.reshape(*outer.shape[:-2], a.shape[-1] * b.shape[-1])
+
+    return functools.reduce(pair, factors)
+
+
+def balanced_split(shape: Sequence[int]) -> int:
+    """The k in 1..d-1 at which the unfolding `shape[:k]` by `shape[k:]` is closest to square."""
+    return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
+
+
+@jax.jit
+def _cp_to_dense(cp: CP) -> jax.Array:
+    shape = [len(f) for f in cp.factors]
+    if len(shape) == 1:
+        return matmul(cp.factors[0], cp.weights)
+    rows, k = [f.T for f in cp.factors], balanced_split(shape)
+    return matmul(kron_rows(rows[:k]).T * cp.weights, kron_rows(rows[k:])).reshape(shape)
+
+
+def _checked_factors(factors: Any, name: str) -> tuple[jax.Array, ...]:
+    if not isinstance(factors, tuple) or not factors:
+        raise TypeError(
+            f"The factors of {name} must be a non-empty list or tuple of arrays, got "
+            f"{'an empty one' if isinstance(factors, tuple) else type(factors).__name__}. "
+            "Pass one array for each mode."
+        )
+    arrays = [as_array(f, f"factor {k} of {name}") for k, f in enumerate(factors)]
+    dtype = working_dtype(*(a.dtype for a in arrays))
+    return tuple(a if a.dtype == dtype else a.astype(dtype) for a in arrays)
+
+
+def _checked_matrices(factors: Any, name: str) -> tuple[jax.Array, ...]:
+    arrays = _checked_factors(factors, name)
+    shapes = [a.shape for a in arrays]
+    if any(len(s) != 2 or 0 in s or s[1] != shapes[0][-1] for s in shapes):
+        raise ValueError(
+            f"The factors of {name} must be non-empty matrices (n_k, R) with one R, got shapes "
+            f"{shapes}. Put the components in the columns, and map over a batch with jax.vmap."
+        )
+    return arrays
+
+
+def checked_kron(x: Kron) -> Kron:
+    """`x` with floating factors of one type, whose batch axes are known to broadcast."""
+    factors = _checked_factors(x.factors, "a Kron")
+    shapes = [f.shape for f in factors]
+    if any(not s or s[-1] == 0 for s in shapes):
+        raise ValueError(
+            f"The factors of a Kron must have shape (..., n_k) with n_k ≥ 1, got {shapes}. "
+            "Pass one vector for each mode, as in Kron((a, b))."
+        )
+    try:
+        jnp.broadcast_shapes(*(s[:-1] for s in shapes))
+    except ValueError:
+        raise ValueError(
+            f"The batch axes of a Kron's factors must broadcast, got shapes {shapes}. "
+            "Put the batch first and each vector on the last axis."
+        ) from None
+    return Kron(factors)
+
+
+def checked_khatri_rao(x: KhatriRao) -> KhatriRao:
+    """`x` with floating factors of one type and one number of columns."""
+    return KhatriRao(_checked_matrices(x.factors, "a KhatriRao"))
+
+
+def checked_cp(x: Any, name: str = "a CP") -> CP:
+    """A `CP` of one floating type, from a `CP`, `(weights, factors)` or a peer's model."""
+    if hasattr(x, "factor_matrices"):  # a pyttb ktensor
+        x = (x.weights, x.factor_matrices)
+    elif hasattr(x, "weights") and hasattr(x, "factors"):
+        x = (x.weights, x.factors)
+    if not isinstance(x, tuple | list) or len(x) != 2 or not isinstance(x[1], tuple | list):
+        raise TypeError(
+            f"{name} must be a CP or a pair (weights, factors), got a {type(x).__name__}. "
+            "Pass fit.cp for a fit, or (None, factors) for bare factors."
+        )
+    factors = _checked_matrices(tuple(x[1]), name)
+    rank, dtype = factors[0].shape[1], factors[0].dtype
+    weights = jnp.ones(rank, dtype) if x[0] is None else as_array(x[0], f"the weights of {name}")
+    if weights.shape != (rank,):
+        raise ValueError(
+            f"The weights of {name} must have shape ({rank},), got {weights.shape}. "
+            "Pass one weight for each column of the factors, or None."
+        )
+    dtype = working_dtype(dtype, weights.dtype)
+    return CP(weights.astype(dtype), tuple(f.astype(dtype) for f in factors))
