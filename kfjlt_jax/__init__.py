@@ -3,10 +3,44 @@
 The names in `__all__` are the public API. The modules they come from are not.
 """
 
+from kfjlt_jax import bounds
+from kfjlt_jax.linalg.least_squares import lstsq
+from kfjlt_jax.linalg.ranges import low_rank, range_finder
+from kfjlt_jax.sizing.calibration import calibrate
+from kfjlt_jax.sizing.coherence import coherence, leverage_scores, modewise_coherence
+from kfjlt_jax.sizing.distortion import distortion
+from kfjlt_jax.sketches.base import Sketch
+from kfjlt_jax.sketches.chain import chain
+from kfjlt_jax.sketches.fold import fold
+from kfjlt_jax.sketches.fourier import fjlt, kfjlt
+from kfjlt_jax.sketches.hashing import count_sketch, tensor_sketch
+from kfjlt_jax.sketches.leverage import leverage_sampling
+from kfjlt_jax.sketches.modewise import modewise
+from kfjlt_jax.sketches.projection import random_projection, trp
 from kfjlt_jax.structured import CP, KhatriRao, Kron
 
 __all__ = [
     "CP",
     "KhatriRao",
     "Kron",
+    "Sketch",
+    "bounds",
+    "calibrate",
+    "chain",
+    "coherence",
+    "count_sketch",
+    "distortion",
+    "fjlt",
+    "fold",
+    "kfjlt",
+    "leverage_sampling",
+    "leverage_scores",
+    "low_rank",
+    "lstsq",
+    "modewise",
+    "modewise_coherence",
+    "random_projection",
+    "range_finder",
+    "tensor_sketch",
+    "trp",
 ]

@@ -1,0 +1,94 @@
+"""One sketch after another."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+
+from kfjlt_jax._checks import check_fits
+from kfjlt_jax.sketches.base import Shape, Sketch, batch_shape
+from kfjlt_jax.structured import CP, Kron
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chain(Sketch):
+    """The sketch that `chain` makes."""
+
+    first: Sketch
+    second: Sketch
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.first.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.second.out_shape
+
+    def _takes_factors(self, shape: Shape) -> bool:
+        return self.first._takes_factors(shape)
+
+    def _passes_factors(self) -> bool:
+        return self.first._keeps_structure() and self.first.out_shape == self.second.in_shape
+
+    def _keeps_structure(self) -> bool:
+        return self._passes_factors() and self.second._keeps_structure()
+
+    def _check_middle(self, batch: Shape, dtype: Any) -> None:
+        fix = "Give the first sketch fewer rows, or sketch the batch in parts."
+        check_fits((*batch, *self.first.out_shape), dtype, "The first sketch's output", fix)
+
+    def _finish(self, y: jax.Array | Kron | CP, batch: Shape) -> jax.Array:
+        dense = y.to_dense() if isinstance(y, Kron | CP) else y
+        return self.second._dense(dense.reshape(*batch, *self.second.in_shape))
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        batch = x.shape[: -len(self.in_shape)]
+        self._check_middle(batch, x.dtype)
+        return self._finish(self.first._dense(x), batch)
+
+    def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
+        batch = x.shape[: -len(self.in_shape)]
+        self._check_middle(batch, x.dtype)
+        return self._finish(self.first._sharded(x, blocks), batch)
+
+    def _kron(self, x: Kron) -> jax.Array | Kron:
+        if self._passes_factors():
+            return self.second._kron(self.first._kron(x))  # type: ignore[arg-type]
+        self._check_middle(batch_shape(x), x.factors[0].dtype)
+        return self._finish(self.first._kron(x), batch_shape(x))
+
+    def _cp(self, x: CP) -> jax.Array | CP:
+        y = self.first._cp(x)
+        if isinstance(y, CP) and self._passes_factors():
+            return self.second._cp(y)
+        return self._finish(y, ())
+
+
+def chain(first: Sketch, second: Sketch) -> Sketch:
+    """The sketch x ↦ second(first(x)), such as the two-stage embeddings of Iwen et al.
+
+    `second` takes `first.out_shape`, or the same number of entries if either shape is flat. Make
+    the two from different keys: the chain is unbiased only if they are independent.
+
+    >>> import kfjlt_jax as kf
+    >>> a, b = jax.random.split(jax.random.key(0))
+    >>> S = chain(kf.modewise(a, (50, 50), (10, 10)), kf.fjlt(b, (10, 10), 20))
+    >>> S.in_shape, S.out_shape
+    ((50, 50), (20,))
+    """
+    for name, part in (("first", first), ("second", second)):
+        if not isinstance(part, Sketch):
+            raise TypeError(
+                f"{name} must be a sketch, got a {type(part).__name__}. "
+                "Make one with a maker, as in kf.kfjlt(key, shape, m)."
+            )
+    given, taken = first.out_shape, second.in_shape
+    if given != taken and given != (math.prod(taken),) and taken != (math.prod(given),):
+        raise ValueError(
+            f"The second sketch must take the first one's output shape {given}, got one that "
+            f"takes {taken}. Make it with shape=first.out_shape."
+        )
+    return Chain(first, second)

@@ -1,0 +1,78 @@
+"""Products of a tensor with rows that are made a few at a time, so that no m × N matrix exists."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kfjlt_jax._numerics import einsum
+from kfjlt_jax.structured import kron_rows
+
+# Scratch space, in entries, that is always allowed. Beyond it the input's own size is the limit.
+_SCRATCH = 2**21
+
+Rows = Callable[[jax.Array], jax.Array]
+
+
+def contract_rows(x: jax.Array, rows: Rows, m: int, order: int) -> jax.Array:
+    """Inner products `(..., m)` of the last `order` axes of `x` with `rows(i)`, `(len(i), ...)`."""
+
+    def products(i: jax.Array) -> jax.Array:
+        modes = list(range(-order, 0))
+        return jnp.tensordot(x, rows(i), (modes, modes), precision=lax.Precision.HIGHEST)
+
+    return _in_chunks(products, m, max(_SCRATCH, x.size) // math.prod(x.shape[-order:]))
+
+
+def contract_kron_rows(x: jax.Array, rows: Sequence[jax.Array], blocks: Sequence[int]) -> jax.Array:
+    """Inner products `(..., m)` of `x` with Kronecker rows, given as matrices `(m, n_k)`.
+
+    Modes are contracted one after another in O(m·N), the longest first. Mode k is cut into
+    `blocks[k]` parts that are added last, so devices that hold them exchange only the result.
+    """
+    batch, m = x.shape[: -len(rows)], len(rows[0])
+    groups = _merge_modes([r.shape[1] for r in rows], blocks)
+    parts = [blocks[group[0]] for group in groups]
+    lengths = [math.prod(rows[k].shape[1] for k in g) // blocks[g[0]] for g in groups]
+    x = x.reshape(*batch, *(n for pair in zip(parts, lengths, strict=True) for n in pair))
+    row_axis = 2 * len(groups)
+
+    def products(i: jax.Array) -> jax.Array:
+        y, axes = x, list(range(row_axis))
+        for g in sorted(range(len(groups)), key=lambda g: -lengths[g]):
+            factor = kron_rows([rows[k][i] for k in groups[g]]).reshape(-1, parts[g], lengths[g])
+            kept = [a for a in axes if a not in (2 * g + 1, row_axis)] + [row_axis]
+            y = einsum(y, [..., *axes], factor, [row_axis, 2 * g, 2 * g + 1], [..., *kept])
+            axes = kept
+        return jnp.sum(y, axis=tuple(range(len(batch), y.ndim - 1)))
+
+    per_row = x.size // max(lengths) + sum(lengths)
+    return _in_chunks(products, m, max(_SCRATCH, x.size) // per_row)
+
+
+def _merge_modes(shape: Sequence[int], blocks: Sequence[int]) -> list[list[int]]:
+    """Runs of short, uncut modes. A product over a short mode does too little work per entry."""
+    groups = [[0]]
+    for k in range(1, len(shape)):
+        short = math.prod(shape[j] for j in (*groups[-1], k)) <= max(1024, shape[k])
+        if short and blocks[k] == blocks[k - 1] == 1:
+            groups[-1].append(k)
+        else:
+            groups.append([k])
+    return groups
+
+
+def _in_chunks(f: Rows, m: int, most: int) -> jax.Array:
+    """`f(arange(m))`, for `f` from `(c,)` to `(..., c)`, with c at most `most`."""
+    count = -(-m // max(most, 1))
+    # Without the checkpoint a gradient would store every chunk's rows.
+    f = jax.checkpoint(f)
+    if count == 1:
+        return f(jnp.arange(m, dtype=np.int32))
+    size = -(-m // count)
+    indices = jnp.minimum(jnp.arange(count * size, dtype=np.int32), m - 1).reshape(count, size)
+    y = jnp.moveaxis(lax.map(f, indices), 0, -2)
+    return y.reshape(*y.shape[:-2], count * size)[..., :m]

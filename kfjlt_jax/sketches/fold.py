@@ -1,0 +1,44 @@
+"""Plain vectors as tensors, so that the Kronecker sketches apply to them."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax._arrays import as_array
+from kfjlt_jax._checks import as_size, check_fits
+
+
+def fold(x: Any, order: int) -> jax.Array:
+    """Pad vectors `(..., n)` with zeros, and reshape them to `(..., n_1, ..., n_order)`.
+
+    The modes are the smallest that hold n entries and differ by at most one, longest first.
+    Norms and inner products do not change.
+
+    >>> fold(jnp.ones((5, 11)), 2).shape
+    (5, 4, 3)
+    """
+    x, order = as_array(x), as_size(order, "order")
+    if x.ndim == 0 or x.shape[-1] == 0:
+        raise ValueError(
+            f"x must have shape (..., n) with n ≥ 1, got {x.shape}. Put vectors on the last axis."
+        )
+    return _fold(x, _balanced_shape(x.shape[-1], order))
+
+
+def _balanced_shape(n: int, order: int) -> tuple[int, ...]:
+    # Start below the root, which floating point gives only roughly.
+    shape = [max(1, int(n ** (1 / order)) - 1)] * order
+    while math.prod(shape) < n:
+        shape[shape.index(min(shape))] += 1
+    return tuple(shape)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _fold(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    batch = x.shape[:-1]
+    check_fits((*batch, *shape), x.dtype, "The folded x", "Fold the batch in parts.")
+    padding = [(0, 0)] * len(batch) + [(0, math.prod(shape) - x.shape[-1])]
+    return jnp.pad(x, padding).reshape(*batch, *shape)

@@ -1,0 +1,180 @@
+"""Random signs, a fast transform and sampled rows: the KFJLT and the FJLT."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._checks import as_flag, as_key, check_choice, check_fits
+from kfjlt_jax.sketches.base import (
+    STATIC,
+    RowSketch,
+    Shape,
+    ShapeLike,
+    Sketch,
+    VectorSketch,
+    checked_sizes,
+)
+from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
+from kfjlt_jax.structured import Kron
+from kfjlt_jax.transforms.distributions import random_signs, split_modes
+from kfjlt_jax.transforms.fast import sample_kron, sample_tensor
+from kfjlt_jax.transforms.matrices import MAX_TRANSFORM_LENGTH, entries, padded_length
+from kfjlt_jax.transforms.sampling import sample_rows
+
+TRANSFORMS = ("real_dft", "dft", "dct", "hadamard")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _SampledTransform(RowSketch):
+    key: jax.Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    m: int = dataclasses.field(metadata=STATIC)
+    transform: str = dataclasses.field(metadata=STATIC)
+    replace: bool = dataclasses.field(metadata=STATIC)
+
+    @property
+    def _basis(self) -> str:
+        return self.transform.removeprefix("real_")
+
+    def _draw(
+        self, lengths: Shape, dtype: DTypeLike
+    ) -> tuple[list[jax.Array], tuple[jax.Array, ...], jax.Array]:
+        """The signs and sampled rows of transforms of these lengths, and a coin."""
+        sign_key, row_key = jax.random.split(self.key)
+        signs = random_signs(sign_key, (sum(lengths) + 1,), real_dtype(dtype))
+        count = (self.m + 1) // 2 if self.transform == "real_dft" else self.m
+        padded = [padded_length(self._basis, n) for n in lengths]
+        rows = sample_rows(row_key, padded, count, self.replace)
+        return split_modes(signs[:-1], lengths), rows, signs[-1] > 0
+
+    def _outputs(self, sample: Callable[[Any], jax.Array], x: Any, coin: jax.Array) -> jax.Array:
+        """The sketch of `x`, where `sample(x)` gives the sampled entries of its transform."""
+        z = sample(x)
+        if self.transform != "real_dft":
+            return z * self.m**-0.5
+        if jnp.iscomplexobj(jax.tree.leaves(x)[0]):
+            # The parts are those of the rows, not of the result: w holds the conjugate rows.
+            w = sample(jax.tree.map(jnp.conj, x)).conj()
+            real, imag = (z + w) * 0.5, (z - w) * -0.5j
+        else:
+            real, imag = z.real, z.imag
+        half = self.m // 2
+        last = jnp.where(coin, real[..., half:], imag[..., half:])
+        parts = [real[..., :half], imag[..., :half], last]
+        return jnp.concatenate(parts, axis=-1) * math.sqrt(2 / self.m)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class KFJLT(_SampledTransform):
+    """The sketch that `kfjlt` makes."""
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        padded = [padded_length(self._basis, n) for n in self.shape]
+        fix = "Use transform='dct', which pads nothing, or pass a Kron or CP."
+        check_fits((*x.shape[: -len(padded)], *padded), x.dtype, "The mixed tensor", fix)
+        signs, rows, coin = self._draw(self.shape, x.dtype)
+        x = functools.reduce(operator.mul, jnp.ix_(*signs), x)
+        return self._outputs(lambda x: sample_tensor(self._basis, x, rows), x, coin)
+
+    def _kron(self, x: Kron) -> jax.Array:
+        signs, rows, coin = self._draw(self.shape, x.factors[0].dtype)
+        signed = [f * s for f, s in zip(x.factors, signs, strict=True)]
+        return self._outputs(lambda fs: sample_kron(self._basis, fs, rows), signed, coin)
+
+    def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
+        # A fast transform would move the tensor. Its sampled rows are Kronecker vectors.
+        signs, rows, coin = self._draw(self.shape, x.dtype)
+        factors = [
+            s * entries(self._basis, i[:, None], jnp.arange(n), n, s.dtype)
+            for s, i, n in zip(signs, rows, self.shape, strict=True)
+        ]
+        return self._outputs(lambda x: contract_kron_rows(x, factors, blocks), x, coin)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class FJLT(_SampledTransform, VectorSketch):
+    """The sketch that `fjlt` makes: a KFJLT with one mode."""
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        size = math.prod(self.shape)
+        flat = KFJLT(self.key, (size,), self.m, self.transform, self.replace)
+        return flat._dense(x.reshape(*x.shape[: -len(self.shape)], size))
+
+    def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
+        size, order = math.prod(self.shape), len(self.shape)
+        (signs,), (rows,), coin = self._draw((size,), x.dtype)
+        columns = jnp.arange(size, dtype=np.uint32).reshape(self.shape)
+
+        def sampled(i: jax.Array) -> jax.Array:
+            return entries(
+                self._basis, rows[i].reshape(-1, *[1] * order), columns, size, signs.dtype
+            )
+
+        x = x * signs.reshape(self.shape)
+        return self._outputs(lambda x: contract_rows(x, sampled, len(rows), order), x, coin)
+
+
+def kfjlt(
+    key: jax.Array, shape: ShapeLike, m: int, *, transform: str = "real_dft", replace: bool = False
+) -> Sketch:
+    """The Kronecker fast Johnson–Lindenstrauss transform, √(N/m)·S·(F₁D₁ ⊗ … ⊗ F_d D_d).
+
+    It maps `shape` to `(m,)` in O(Σ nₖ log nₖ + m·d) for a Kronecker vector, and in O(N log N)
+    for a dense one. `replace` says whether a row may be drawn twice. `transform` is one of:
+
+    - "real_dft": the real, then the imaginary parts of ⌈m/2⌉ DFT rows. The matrix is real.
+    - "dft": complex output, as in Jin, Kolda and Ward.
+    - "dct": the orthonormal DCT-II.
+    - "hadamard": each mode is padded with zeros to a power of two.
+
+    >>> S = kfjlt(jax.random.key(0), (8,) * 40, 100)
+    >>> S(Kron([jnp.ones(8)] * 40)).shape
+    (100,)
+    """
+    key, (shape, m) = as_key(key), checked_sizes(shape, m)
+    return KFJLT(key, shape, m, *_checked_options(shape, m, transform, replace))
+
+
+def fjlt(
+    key: jax.Array, shape: ShapeLike, m: int, *, transform: str = "real_dft", replace: bool = False
+) -> Sketch:
+    """The fast Johnson–Lindenstrauss transform, √(N/m)·S·F·D, of the whole vector.
+
+    It maps `shape` to `(m,)` in O(N log N), also for a structured input. The options are those
+    of `kfjlt`. With `transform="hadamard"` it is the subsampled randomised Hadamard transform.
+
+    >>> fjlt(jax.random.key(0), 1000, 50, transform="hadamard")(jnp.ones(1000)).shape
+    (50,)
+    """
+    key, (shape, m) = as_key(key), checked_sizes(shape, m)
+    return FJLT(key, shape, m, *_checked_options((math.prod(shape),), m, transform, replace))
+
+
+def _checked_options(
+    lengths: Sequence[int], m: int, transform: str, replace: bool
+) -> tuple[str, bool]:
+    transform = check_choice(transform, "transform", TRANSFORMS)
+    replace = as_flag(replace, "replace")
+    if max(lengths) > MAX_TRANSFORM_LENGTH:
+        raise ValueError(
+            f"One transform takes at most 2^29 entries, got {max(lengths)}, which is too large. "
+            "Use kf.kfjlt with shorter modes, as kf.fold makes them."
+        )
+    available = math.prod(padded_length(transform, n) for n in lengths)
+    if m > available and not replace:
+        raise ValueError(
+            f"Without replacement m must be at most the {available} rows that exist, got {m}. "
+            "Use fewer rows, or pass replace=True."
+        )
+    return transform, replace

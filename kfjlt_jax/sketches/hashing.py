@@ -1,0 +1,94 @@
+"""Sketches that add each entry, with a random sign, to one bucket: CountSketch, TensorSketch."""
+
+import dataclasses
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._checks import as_key
+from kfjlt_jax.sketches.base import (
+    STATIC,
+    RowSketch,
+    Shape,
+    ShapeLike,
+    Sketch,
+    VectorSketch,
+    checked_sizes,
+)
+from kfjlt_jax.structured import Kron
+from kfjlt_jax.transforms.distributions import random_hashes, split_modes
+
+
+def _add_to_buckets(x: jax.Array, buckets: jax.Array, m: int) -> jax.Array:
+    """Sums `(..., m)` of the entries of `x` `(..., *buckets.shape)` that share a bucket."""
+    sums = jnp.zeros((*x.shape[: -buckets.ndim], m), x.dtype)
+    return sums.at[..., buckets].add(x, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class CountSketch(VectorSketch):
+    """The sketch that `count_sketch` makes."""
+
+    key: jax.Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    m: int = dataclasses.field(metadata=STATIC)
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        buckets, signs = random_hashes(self.key, self.shape, self.m, real_dtype(x.dtype))
+        return _add_to_buckets(x * signs, buckets, self.m)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class TensorSketch(RowSketch):
+    """The sketch that `tensor_sketch` makes."""
+
+    key: jax.Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    m: int = dataclasses.field(metadata=STATIC)
+
+    def _hashes(self, dtype: DTypeLike) -> tuple[list[jax.Array], list[jax.Array]]:
+        buckets, signs = random_hashes(self.key, (sum(self.shape),), self.m, real_dtype(dtype))
+        return split_modes(buckets, self.shape), split_modes(signs, self.shape)
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        buckets, signs = self._hashes(x.dtype)
+        joint = functools.reduce(lambda a, b: (a + b) % self.m, jnp.ix_(*buckets))
+        return _add_to_buckets(functools.reduce(operator.mul, jnp.ix_(*signs), x), joint, self.m)
+
+    def _kron(self, x: Kron) -> jax.Array:
+        # Adding buckets modulo m is a circular convolution of the factors' CountSketches.
+        real = not jnp.iscomplexobj(x.factors[0])
+        fft, ifft = (jnp.fft.rfft, jnp.fft.irfft) if real else (jnp.fft.fft, jnp.fft.ifft)
+        spectra = (
+            fft(_add_to_buckets(f * signs, buckets, self.m))
+            for f, buckets, signs in zip(x.factors, *self._hashes(x.factors[0].dtype), strict=True)
+        )
+        return ifft(functools.reduce(operator.mul, spectra), self.m)
+
+
+def count_sketch(key: jax.Array, shape: ShapeLike, m: int) -> Sketch:
+    """CountSketch of the whole vector, from `shape` to `(m,)`: one ±1 in each column.
+
+    It costs O(N), also for a structured input.
+
+    >>> float(abs(count_sketch(jax.random.key(0), 100, 10).to_dense()).sum())
+    100.0
+    """
+    return CountSketch(as_key(key), *checked_sizes(shape, m))
+
+
+def tensor_sketch(key: jax.Array, shape: ShapeLike, m: int) -> Sketch:
+    """TensorSketch, from `shape` to `(m,)`: a CountSketch of each mode, combined by FFT.
+
+    It costs O(Σnₖ + d·m log m) for a Kronecker vector, and O(N) for a dense one.
+
+    >>> tensor_sketch(jax.random.key(0), (5, 5, 5), 16)(Kron([jnp.ones(5)] * 3)).shape
+    (16,)
+    """
+    return TensorSketch(as_key(key), *checked_sizes(shape, m))

@@ -1,0 +1,108 @@
+"""One sketch for each mode, which keeps a tensor a tensor."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._checks import as_key, as_shape, check_choice, check_fits
+from kfjlt_jax._numerics import einsum
+from kfjlt_jax.sketches.base import STATIC, Shape, ShapeLike, Sketch
+from kfjlt_jax.sketches.fourier import TRANSFORMS, kfjlt
+from kfjlt_jax.sketches.projection import random_projection
+from kfjlt_jax.structured import Kron
+from kfjlt_jax.transforms.distributions import DISTRIBUTIONS
+from kfjlt_jax.transforms.matrices import padded_length
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Modewise(Sketch):
+    """The sketch that `modewise` makes."""
+
+    key: jax.Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    m: Shape = dataclasses.field(metadata=STATIC)
+    kind: str = dataclasses.field(metadata=STATIC)
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.m
+
+    def _keeps_structure(self) -> bool:
+        return True
+
+    def _maps(self) -> list[Sketch]:
+        keys = jax.random.split(self.key, len(self.shape))
+        return [_mode_map(*a, self.kind) for a in zip(keys, self.shape, self.m, strict=True)]
+
+    def _by_shrinkage(self) -> list[int]:
+        """The modes, with those that shrink most first, so that the rest have less to do."""
+        return sorted(range(len(self.shape)), key=lambda k: self.m[k] / self.shape[k])
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        maps = self._maps()
+        for k in self._by_shrinkage():
+            axis = k - len(maps)
+            x = jnp.moveaxis(maps[k]._dense(jnp.moveaxis(x, axis, -1)), -1, axis)
+        return x
+
+    def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
+        # Each block of a cut mode is mapped alone, and the sum over blocks waits until the tensor
+        # is small. A mode that this would enlarge is summed at once, after all the others.
+        maps, dtype, rank = self._maps(), real_dtype(x.dtype), x.ndim
+        waits = [b == 1 or b * m <= n for b, m, n in zip(blocks, self.m, self.shape, strict=True)]
+        for k in sorted(self._by_shrinkage(), key=lambda k: not waits[k]):
+            axis, parts = k - len(maps), blocks[k] if waits[k] else 1
+            A = maps[k]._matrix(dtype).reshape(self.m[k], parts, -1)
+            x = jnp.moveaxis(x, axis, -1)
+            x = einsum("...pj,ipj->p...i", x.reshape(*x.shape[:-1], *A.shape[1:]), A)
+            x = jnp.moveaxis(x, -1, axis)
+        return jnp.sum(x, axis=tuple(range(x.ndim - rank)))
+
+    def _kron(self, x: Kron) -> Kron:
+        for f, m in zip(x.factors, self.m, strict=True):
+            check_fits((*f.shape[:-1], m), f.dtype, "A sketched factor", "Use fewer rows.")
+        return Kron([S._dense(f) for S, f in zip(self._maps(), x.factors, strict=True)])
+
+
+def _mode_map(key: jax.Array, n: int, m: int, kind: str) -> Sketch:
+    if kind in DISTRIBUTIONS:
+        return random_projection(key, n, m, dist=kind)
+    return kfjlt(key, n, m, transform=kind)
+
+
+def modewise(
+    key: jax.Array, shape: ShapeLike, m: int | Sequence[int], *, kind: str = "gaussian"
+) -> Sketch:
+    """The modewise embedding A₁ ⊗ … ⊗ A_d of Iwen, Needell, Rebrova and Zare.
+
+    It maps `shape` to the tuple `m`, and a `Kron` or `CP` to a smaller one. `kind` is a `dist` of
+    `random_projection`, at O(Σ mₖnₖ) for a Kronecker vector, or a `transform` of `fjlt`, at
+    O(Σ nₖ log nₖ) and without replacement.
+
+    >>> S = modewise(jax.random.key(0), (30, 40), (3, 4))
+    >>> [f.shape for f in S(Kron((jnp.ones(30), jnp.ones(40)))).factors]
+    [(3,), (4,)]
+    """
+    key, shape, m = as_key(key), as_shape(shape), as_shape(m, "m")
+    kind = check_choice(kind, "kind", DISTRIBUTIONS + TRANSFORMS)
+    if len(m) != len(shape):
+        raise ValueError(
+            f"m must be a tuple with one size for each mode of {shape}, got {m}. "
+            f"Pass {len(shape)} sizes."
+        )
+    for n, rows in zip(shape, m, strict=True):
+        if kind in TRANSFORMS and rows > padded_length(kind, n):
+            raise ValueError(
+                f"kind={kind!r} samples without replacement, so m must be at most the shape "
+                f"{shape} in each mode, got {m}. Use fewer rows, or kind='gaussian'."
+            )
+        _mode_map(key, n, rows, kind)  # raises if a size is out of range
+    return Modewise(key, shape, m, kind)

@@ -1,0 +1,123 @@
+"""Sketches with independent entries: the random projection and the tensor random projection."""
+
+import dataclasses
+import functools
+import math
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._checks import as_key, as_size, check_choice, check_fits
+from kfjlt_jax._numerics import matmul
+from kfjlt_jax.sketches.base import (
+    STATIC,
+    RowSketch,
+    Shape,
+    ShapeLike,
+    Sketch,
+    VectorSketch,
+    batch_shape,
+    checked_sizes,
+)
+from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
+from kfjlt_jax.structured import Kron
+from kfjlt_jax.transforms.distributions import DISTRIBUTIONS, random_entries, split_modes
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class RandomProjection(VectorSketch):
+    """The sketch that `random_projection` makes."""
+
+    key: jax.Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    m: int = dataclasses.field(metadata=STATIC)
+    dist: str = dataclasses.field(metadata=STATIC)
+
+    def _rows(self, indices: jax.Array, dtype: DTypeLike) -> jax.Array:
+        """Unscaled rows. Each has its own key, so the matrix is the same however it is cut."""
+
+        def row(i: jax.Array) -> jax.Array:
+            key = jax.random.fold_in(self.key, i)
+            return random_entries(key, self.dist, self.shape, math.prod(self.shape), dtype)
+
+        return jax.vmap(row)(indices)
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        rows = functools.partial(self._rows, dtype=real_dtype(x.dtype))
+        return contract_rows(x, rows, self.m, len(self.shape)) * self.m**-0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class TRP(RowSketch):
+    """The sketch that `trp` makes."""
+
+    key: jax.Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    m: int = dataclasses.field(metadata=STATIC)
+    dist: str = dataclasses.field(metadata=STATIC)
+    repeats: int = dataclasses.field(metadata=STATIC)
+
+    def _factors(self, dtype: DTypeLike) -> list[jax.Array]:
+        """One matrix `(repeats·m, n_k)` for each mode."""
+        shape = (self.repeats * self.m, sum(self.shape))
+        check_fits(shape, dtype, "The TRP's factors", "Use fewer rows or repeats, or kf.kfjlt.")
+        lengths = np.repeat(self.shape, self.shape) if self.dist == "very_sparse" else 1
+        draws = random_entries(self.key, self.dist, shape, lengths, real_dtype(dtype))
+        return split_modes(draws, self.shape)
+
+    def _add_repeats(self, y: jax.Array) -> jax.Array:
+        y = y.reshape(*y.shape[:-1], self.repeats, self.m)
+        return jnp.sum(y, axis=-2) * (self.repeats * self.m) ** -0.5
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        return self._sharded(x, (1,) * len(self.shape))
+
+    def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
+        return self._add_repeats(contract_kron_rows(x, self._factors(x.dtype), blocks))
+
+    def _kron(self, x: Kron) -> jax.Array:
+        dtype, fix = x.factors[0].dtype, "Use fewer repeats, or sketch the batch in parts."
+        check_fits((*batch_shape(x), self.repeats, self.m), dtype, "The TRP's repeats", fix)
+        products = (matmul(f, A.T) for f, A in zip(x.factors, self._factors(dtype), strict=True))
+        return self._add_repeats(functools.reduce(operator.mul, products))
+
+
+def random_projection(
+    key: jax.Array, shape: ShapeLike, m: int, *, dist: str = "gaussian"
+) -> Sketch:
+    """A matrix of independent entries with variance 1/m, from `shape` to `(m,)`.
+
+    `dist` is "gaussian", "rademacher", "sparse" (density 1/3) or "very_sparse" (density 1/√N).
+    Each costs O(m·N), also for a structured input. The rows are drawn a few at a time, so the
+    memory does not grow as m·N.
+
+    >>> random_projection(jax.random.key(0), 100, 10)(jnp.ones((3, 100))).shape
+    (3, 10)
+    """
+    key, (shape, m) = as_key(key), checked_sizes(shape, m)
+    return RandomProjection(key, shape, m, check_choice(dist, "dist", DISTRIBUTIONS))
+
+
+def trp(
+    key: jax.Array, shape: ShapeLike, m: int, *, dist: str = "gaussian", repeats: int = 1
+) -> Sketch:
+    """The tensor random projection of Sun, Guo, Tropp and Udell, from `shape` to `(m,)`.
+
+    Each row is a Kronecker product of random vectors. `dist` is as in `random_projection`, with
+    each mode's own length in the very sparse density. `repeats=T` adds T independent maps and
+    divides by √T, which lowers the variance. The cost is O(T·m·Σnₖ) for a Kronecker vector and
+    O(T·m·N) for a dense one.
+
+    >>> trp(jax.random.key(0), (28, 28), 50, repeats=5)(jnp.ones(784)).shape
+    (50,)
+    """
+    key, (shape, m) = as_key(key), checked_sizes(shape, m)
+    dist, repeats = check_choice(dist, "dist", DISTRIBUTIONS), as_size(repeats, "repeats")
+    checked_sizes(shape, m * repeats)
+    return TRP(key, shape, m, dist, repeats)
