@@ -1,0 +1,1 @@
+"""Least squares and low-rank approximation through a sketch."""

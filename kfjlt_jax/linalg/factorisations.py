@@ -1,0 +1,113 @@
+"""Dense factorisations whose derivatives stay finite at repeated and zero singular values.
+
+JAX's own rules for `qr` and `svd` divide by zero there. These follow the matrices of the same
+numerical rank. Each rule calls its own function, so higher derivatives work too.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax._numerics import matmul, safe_divide
+
+SVD = tuple[jax.Array, jax.Array, jax.Array]
+
+
+def hermitian(a: jax.Array) -> jax.Array:
+    """The conjugate transpose."""
+    return a.conj().T
+
+
+def rank_tolerance(a: jax.Array) -> float:
+    """Singular values below this fraction of the largest are rounding errors.
+
+    NumPy's default grows with the number of rows, and would discard real directions of a tall
+    float32 matrix at condition number 10⁴.
+    """
+    return float(jnp.finfo(a.dtype).eps) * (8 + min(a.shape) ** 0.5)
+
+
+def _finite_or_zero(a: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A matrix that is safe for LAPACK's iterations, and 1 or NaN to multiply the results by."""
+    finite = jnp.all(jnp.isfinite(a))
+    return jnp.where(finite, a, 0), jnp.where(finite, 1, jnp.nan).astype(a.real.dtype)
+
+
+def numerical_rank(a: jax.Array) -> jax.Array:
+    """The number of singular values above rounding error."""
+    s = jnp.linalg.svdvals(_finite_or_zero(a)[0])
+    return jnp.sum(s > rank_tolerance(a) * s[0])
+
+
+def pseudoinverse(a: jax.Array) -> jax.Array:
+    """The pseudoinverse at the numerical rank. JAX's rule for it needs no singular vectors."""
+    a, flag = _finite_or_zero(a)
+    return flag * jnp.linalg.pinv(a, rtol=rank_tolerance(a))
+
+
+@jax.custom_jvp
+def orthonormal_basis(y: jax.Array) -> jax.Array:
+    """min(p, m) orthonormal columns whose span holds the columns of `y`, of shape `(p, m)`."""
+    if y.shape[1] >= y.shape[0]:
+        return _finite_or_zero(y)[1] * jnp.eye(len(y), dtype=y.dtype)
+    q, r = jnp.linalg.qr(y)
+    # Householder's signs jump as y moves. With a positive diagonal in r, q is smooth.
+    return q * jnp.where(jnp.diagonal(r).real < 0, -1, 1) * _finite_or_zero(y)[1]
+
+
+@orthonormal_basis.defjvp
+def _orthonormal_basis_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (y,), (dy,) = primals, tangents
+    q = orthonormal_basis(y)
+    if y.shape[1] >= y.shape[0]:
+        return q, jnp.zeros_like(q)
+    moved = matmul(dy, pseudoinverse(matmul(hermitian(q), y)))
+    inside = matmul(hermitian(q), moved)
+    # The turn within the span is the skew matrix that keeps r triangular, with a real diagonal.
+    lower = jnp.tril(inside, -1) + jnp.diag(jnp.diagonal(inside)) / 2
+    return q, moved + matmul(q, lower - hermitian(lower) - inside)
+
+
+def svd(a: jax.Array) -> SVD:
+    """The thin SVD, with the largest entry of each left vector real and positive.
+
+    Fixing the phases makes the vectors a function of `a`, the same on every backend.
+    """
+    u, s, vh = _svd(a)
+    largest = jnp.take_along_axis(u, jnp.argmax(jnp.abs(u), axis=0)[None], axis=0)
+    phase = largest / jnp.abs(largest)
+    return u * phase.conj(), s, phase.T * vh
+
+
+@jax.custom_jvp
+def _svd(a: jax.Array) -> SVD:
+    a, flag = _finite_or_zero(a)
+    if a.shape[0] >= a.shape[1]:
+        u, s, vh = jnp.linalg.svd(a, full_matrices=False)
+        return flag * u, flag * s, flag * vh
+    v, s, ut = jnp.linalg.svd(a.T, full_matrices=False)  # LAPACK is faster on tall matrices
+    return flag * ut.T, flag * s, flag * v.T
+
+
+@_svd.defjvp
+def _svd_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[SVD, SVD]:
+    (a,), (da,) = primals, tangents
+    u, s, vh = _svd(a)
+    floor = rank_tolerance(a) * s[0]
+    inverse = safe_divide(jnp.ones_like(s), jnp.where(s > floor, s, 0))
+    left = matmul(hermitian(u), da)
+    core = matmul(left, hermitian(vh))
+    ds = jnp.diagonal(core).real
+
+    # Vectors of tied values have no derivative of their own, so u does not turn among them.
+    gap, total = s - s[:, None], s + s[:, None]
+    tied = jnp.abs(gap) <= floor + float(jnp.finfo(s.dtype).eps) ** (2 / 3) * total
+    weight = safe_divide(jnp.ones_like(gap), jnp.where(tied, 0, gap * total))
+    turn = weight * (core * s + s[:, None] * hermitian(core))
+    du = matmul(u, turn)
+    if a.shape[0] > a.shape[1]:
+        du += (matmul(da, hermitian(vh)) - matmul(u, core)) * inverse
+    # vh takes whatever remains, which keeps the derivative of u·s·vh right at ties too.
+    dvh = inverse[:, None] * (left - matmul(turn * s + jnp.diag(ds), vh))
+    return (u, s, vh), (du, ds, dvh)

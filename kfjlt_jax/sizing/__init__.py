@@ -1,0 +1,1 @@
+"""How well a sketch keeps norms, and how many rows it needs."""

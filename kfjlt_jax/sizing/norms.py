@@ -1,0 +1,46 @@
+"""Norms of structured inputs, from their factors."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._numerics import abs2, matmul
+from kfjlt_jax.linalg.factorisations import hermitian
+from kfjlt_jax.structured import CP, Kron
+
+
+def kron_squared_norms(x: Kron) -> jax.Array:
+    """‖x‖² for each vector of the batch, in O(Σ nₖ)."""
+    return functools.reduce(jnp.multiply, (abs2(f).sum(-1) for f in x.factors))
+
+
+def cp_squared_norm(cp: CP) -> jax.Array:
+    """‖cp‖² in O(R²·Σ nₖ), or O(R⁴·d) more where its components nearly cancel."""
+    gram = functools.reduce(jnp.multiply, (matmul(hermitian(f), f) for f in cp.factors))
+    terms = cp.weights.conj()[:, None] * gram * cp.weights
+    total = terms.sum().real
+    # The Gram formula loses twice the digits that the components do: for the difference of two
+    # close vectors it gives noise. Its derivative is sound, so only the value is replaced.
+    fixed, value, gross = lax.stop_gradient((cp, total, jnp.abs(terms).sum()))
+    value = lax.cond(value < gross / 100, lambda: _orthogonalised(fixed), lambda: value)
+    return value + (total - lax.stop_gradient(total))
+
+
+def _orthogonalised(cp: CP) -> jax.Array:
+    """‖cp‖² through the triangular factor of its Khatri-Rao matrix, a block of rows at a time."""
+    rank = len(cp.weights)
+
+    def triangle(blocks: Sequence[jax.Array]) -> jax.Array:
+        return jnp.linalg.qr(jnp.concatenate(blocks), mode="r")
+
+    zeros = jnp.zeros((rank, rank), cp.weights.dtype)
+
+    def add_mode(product: jax.Array, factor: jax.Array) -> tuple[jax.Array, None]:
+        return lax.scan(lambda r, row: (triangle([r, product * row]), None), zeros, factor)
+
+    factors = jnp.stack([triangle([f, zeros]) for f in cp.factors])
+    product, _ = lax.scan(add_mode, factors[0], factors[1:])
+    return abs2(matmul(product, cp.weights)).sum()
