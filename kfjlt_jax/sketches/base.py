@@ -1,6 +1,7 @@
 """The interface that every sketch shares: reading inputs, checking them and compiling."""
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,14 @@ from jax.typing import DTypeLike
 from kfjlt_jax._arrays import as_array, working_dtype
 from kfjlt_jax._checks import as_shape, as_size, check_fits
 from kfjlt_jax._numerics import matmul
+from kfjlt_jax.sketches.placement import (
+    Placement,
+    broadcast_specs,
+    on_auto_axes,
+    on_each_device,
+    placement_of,
+    typed_spec,
+)
 from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp, checked_khatri_rao, checked_kron
 from kfjlt_jax.transforms.sampling import MAX_LENGTH
 
@@ -55,10 +64,12 @@ class Sketch(abc.ABC):
         if isinstance(x, KhatriRao):
             raise TypeError("S(x) sketches vectors, got a KhatriRao matrix. Use S @ x.")
         if isinstance(x, Kron):
-            return _call_kron(self, checked_kron(x))
+            x = checked_kron(x)
+            return _call_kron(self, x, tuple(map(placement_of, x.factors)))
         if _is_cp(x):
             return _call_cp(self, checked_cp(x))
-        return _call_dense(self, as_array(x))
+        x = as_array(x)
+        return _call_dense(self, x, placement_of(x))
 
     def __matmul__(self, A: Any) -> jax.Array:
         """Sketch the columns of a `KhatriRao` or an array `(N,)` or `(N, k)`: `(m,)`, `(m, k)`."""
@@ -68,13 +79,15 @@ class Sketch(abc.ABC):
             raise TypeError("S @ A takes a matrix, got a sketch. Compose with kf.chain(A, S).")
         if isinstance(A, Kron) or _is_cp(A):
             raise TypeError(f"S @ A takes a matrix, got a {type(A).__name__}. Use S(A).")
-        return _matmul_dense(self, as_array(A, "A"))
+        A = as_array(A, "A")
+        return _matmul_dense(self, A, placement_of(A))
 
     def adjoint(self, y: Any) -> jax.Array:
         """Sᴴy, from `(..., *out_shape)` to `(..., *in_shape)`. The result is dense."""
         if isinstance(y, Kron | KhatriRao | CP):
             raise TypeError(f"y must be an array, got a {type(y).__name__}. Pass y.to_dense().")
-        return _adjoint(self, as_array(y, "y"))
+        y = as_array(y, "y")
+        return _adjoint(self, y, placement_of(y))
 
     def to_dense(self) -> jax.Array:
         """The `(m, N)` matrix in the default precision, for tests and teaching."""
@@ -91,22 +104,21 @@ class Sketch(abc.ABC):
         return self._dense(x)
 
     @abc.abstractmethod
-    def _kron(self, x: Kron) -> jax.Array | Kron:
-        """The sketch of a batch of Kronecker vectors."""
+    def _kron(self, x: Kron) -> jax.Array:
+        """A batch of Kronecker vectors to `(..., *out_shape)`."""
 
-    def _cp(self, x: CP) -> jax.Array | CP:
-        """The sketch of a CP tensor: the weighted sum of its components' sketches."""
-        y = self._kron(Kron([f.T for f in x.factors]))
-        if isinstance(y, Kron):
-            return CP(x.weights.astype(y.factors[0].dtype), [f.T for f in y.factors])
-        return matmul(jnp.moveaxis(y, 0, -1), x.weights)
+    def _cp(self, x: CP) -> jax.Array:
+        """A CP tensor to `out_shape`: the weighted sum of its components' sketches."""
+        _check_output(self, x.weights.shape, x.weights.dtype)
+        return matmul(jnp.moveaxis(self._kron(Kron([f.T for f in x.factors])), 0, -1), x.weights)
 
     def _takes_factors(self, shape: Shape) -> bool:
         """Whether a structured input may have modes of these sizes."""
         return shape == self.in_shape
 
-    def _keeps_structure(self) -> bool:
-        return False
+    def _modes(self) -> "list[Sketch]":
+        """The sketches A_k if this one is A₁ ⊗ … ⊗ A_d and so keeps structure, or else none."""
+        return []
 
     def _matrix(self, dtype: DTypeLike) -> jax.Array:
         """The `(m, N)` matrix, from an identity of the smaller size."""
@@ -169,6 +181,12 @@ def batch_shape(x: Kron) -> Shape:
     return jnp.broadcast_shapes(*(f.shape[:-1] for f in x.factors))
 
 
+def sketch_factors(S: Sketch, x: CP) -> CP:
+    """The smaller `CP` that a sketch with `_modes` makes of `x`."""
+    factors = [mode._dense(f.T).T for mode, f in zip(S._modes(), x.factors, strict=True)]
+    return CP(x.weights.astype(factors[0].dtype), factors)
+
+
 def _is_cp(x: Any) -> bool:
     """True for a `CP`, and for the CP types of TensorLy and pyttb."""
     return hasattr(x, "weights") and (hasattr(x, "factors") or hasattr(x, "factor_matrices"))
@@ -206,25 +224,61 @@ def _transpose(S: Sketch, y: jax.Array) -> jax.Array:
     return jax.vjp(S._dense, jnp.zeros(shape, dtype))[1](y.astype(dtype))[0]
 
 
-@jax.jit
-def _call_dense(S: Sketch, x: jax.Array) -> jax.Array:
+def _sketch_placed(S: Sketch, x: jax.Array, batch: Shape, place: Placement | None) -> jax.Array:
+    """The sketch of `x`, flat or not, by the method that leaves it where it is."""
+    flat, order = x.shape[len(batch) :] != S.in_shape, len(S.in_shape)
+    x = x.reshape(*batch, *S.in_shape)
+    if place is None:
+        return S._dense(x)
+    shards = [place.shards(-1 if flat else k) for k in range(-order, 0)]
+    blocks = tuple(map(math.gcd, shards, S.in_shape))
+    if max(blocks) > 1:
+        return S._sharded(x, blocks)
+    return on_each_device(type(S)._dense, S, [x], place.batch_spec(batch), order)
+
+
+_jit_placed = functools.partial(jax.jit, static_argnums=2)
+
+
+@_jit_placed
+def _call_dense(S: Sketch, x: jax.Array, place: Placement | None) -> jax.Array:
     batch = _batch_of(S, x.shape)
     _check_output(S, batch, x.dtype)
-    return S._dense(x.reshape(*batch, *S.in_shape))
+    sketch = functools.partial(_sketch_placed, batch=batch, place=place)
+    return on_auto_axes(sketch, S, x, out_spec=typed_spec(x)[: len(batch)])
 
 
-@jax.jit
-def _call_kron(S: Sketch, x: Kron) -> jax.Array | Kron:
+@_jit_placed
+def _call_kron(S: Sketch, x: Kron, places: tuple[Placement | None, ...]) -> jax.Array | Kron:
     _check_factors(S, tuple(f.shape[-1] for f in x.factors), "Kron")
-    if not S._keeps_structure():
-        _check_output(S, batch_shape(x), x.factors[0].dtype)
-    return S._kron(x)
+    if S._modes():
+        # Each factor keeps its own batch axes, so each is placed by itself.
+        modes = zip(S._modes(), x.factors, places, strict=True)
+        return Kron([_sketch_batch(mode, [f], [place]) for mode, f, place in modes])
+    return _sketch_batch(S, x.factors, places)
+
+
+def _sketch_batch(
+    S: Sketch, factors: Sequence[jax.Array], places: Sequence[Placement | None]
+) -> jax.Array:
+    batch = batch_shape(Kron(factors))
+    _check_output(S, batch, factors[0].dtype)
+    spec = broadcast_specs(
+        [p.batch_spec(f.shape[:-1]) for f, p in zip(factors, places, strict=True) if p]
+    )
+    spec = ((),) * (len(batch) - len(spec)) + spec
+
+    def sketch(S: Sketch, *factors: jax.Array) -> jax.Array:
+        return on_each_device(lambda S, *factors: S._kron(Kron(factors)), S, factors, spec, 1)
+
+    out_spec = broadcast_specs([typed_spec(f)[:-1] for f in factors])
+    return on_auto_axes(sketch, S, *factors, out_spec=out_spec)
 
 
 @jax.jit
 def _call_cp(S: Sketch, x: CP) -> jax.Array | CP:
     _check_factors(S, tuple(len(f) for f in x.factors), "CP")
-    return S._cp(x)
+    return on_auto_axes(sketch_factors if S._modes() else type(S)._cp, S, x)
 
 
 @jax.jit
@@ -232,33 +286,48 @@ def _matmul_khatri_rao(S: Sketch, A: KhatriRao) -> jax.Array:
     _check_factors(S, tuple(len(f) for f in A.factors), "KhatriRao")
     rank = A.factors[0].shape[1]
     _check_output(S, (rank,), A.factors[0].dtype)
-    y = S._kron(Kron([f.T for f in A.factors]))
-    return (y.to_dense() if isinstance(y, Kron) else y).reshape(rank, -1).T
+
+    def sketch(S: Sketch, A: KhatriRao) -> jax.Array:
+        y = S._kron(Kron([f.T for f in A.factors]))
+        return y.reshape(rank, -1).T
+
+    return on_auto_axes(sketch, S, A)
 
 
-@jax.jit
-def _matmul_dense(S: Sketch, A: jax.Array) -> jax.Array:
-    size = math.prod(S.in_shape)
+@_jit_placed
+def _matmul_dense(S: Sketch, A: jax.Array, place: Placement | None) -> jax.Array:
+    size, batch = math.prod(S.in_shape), A.shape[1:]
     if A.ndim not in (1, 2) or len(A) != size:
         raise ValueError(
             f"A must have shape ({size},) or ({size}, k), got {A.shape}. "
             "Use S(x) for a tensor, or for vectors along the last axis."
         )
-    y = _call_dense(S, A.T.reshape(*A.shape[1:], *S.in_shape))
-    return y.reshape(*A.shape[1:], math.prod(S.out_shape)).T
+    _check_output(S, batch, A.dtype)
+    transposed = place and Placement(place.sizes, place.spec and place.spec[::-1])
+
+    def sketch(S: Sketch, A: jax.Array) -> jax.Array:
+        return _sketch_placed(S, A.T, batch, transposed).reshape(*batch, math.prod(S.out_shape)).T
+
+    return on_auto_axes(sketch, S, A, out_spec=((), *typed_spec(A)[1:]))
 
 
-@jax.jit
-def _adjoint(S: Sketch, y: jax.Array) -> jax.Array:
-    d = len(S.out_shape)
-    if y.shape[-d:] != S.out_shape:
+@_jit_placed
+def _adjoint(S: Sketch, y: jax.Array, place: Placement | None) -> jax.Array:
+    order = len(S.out_shape)
+    batch = y.shape[:-order]
+    if y.shape[-order:] != S.out_shape:
         raise ValueError(
             f"y must end in the sketch's output shape {S.out_shape}, got shape {y.shape}. "
             "Put batch axes first."
         )
     fix = "The adjoint is dense. To pull back to factors, differentiate S(kf.Kron(...))."
-    check_fits((*y.shape[:-d], *S.in_shape), y.dtype, "The adjoint's output", fix)
-    return _transpose(S, y.conj()).conj()
+    check_fits((*batch, *S.in_shape), y.dtype, "The adjoint's output", fix)
+
+    def adjoint(S: Sketch, y: jax.Array) -> jax.Array:
+        spec = place.batch_spec(batch) if place else ()
+        return on_each_device(_transpose, S, [y.conj()], spec, order).conj()
+
+    return on_auto_axes(adjoint, S, y, out_spec=typed_spec(y)[:-order])
 
 
 @jax.jit
@@ -266,4 +335,4 @@ def _to_dense(S: Sketch) -> jax.Array:
     dtype = working_dtype()
     fix = "Apply the sketch with S(x) or S @ A, which never form it."
     check_fits((*S.out_shape, *S.in_shape), dtype, "The sketch's matrix", fix)
-    return S._matrix(dtype)
+    return on_auto_axes(lambda S: S._matrix(dtype), S)

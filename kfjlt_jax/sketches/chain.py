@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
+from jax.typing import DTypeLike
 
 from kfjlt_jax._checks import check_fits
-from kfjlt_jax.sketches.base import Shape, Sketch, batch_shape
+from kfjlt_jax.sketches.base import Shape, Sketch, batch_shape, sketch_factors
 from kfjlt_jax.structured import CP, Kron
 
 
@@ -31,18 +31,18 @@ class Chain(Sketch):
         return self.first._takes_factors(shape)
 
     def _passes_factors(self) -> bool:
-        return self.first._keeps_structure() and self.first.out_shape == self.second.in_shape
+        return bool(self.first._modes()) and self.first.out_shape == self.second.in_shape
 
-    def _keeps_structure(self) -> bool:
-        return self._passes_factors() and self.second._keeps_structure()
+    def _modes(self) -> list[Sketch]:
+        modes = self.second._modes() if self._passes_factors() else []
+        return [Chain(*pair) for pair in zip(self.first._modes(), modes, strict=bool(modes))]
 
-    def _check_middle(self, batch: Shape, dtype: Any) -> None:
+    def _check_middle(self, batch: Shape, dtype: DTypeLike) -> None:
         fix = "Give the first sketch fewer rows, or sketch the batch in parts."
         check_fits((*batch, *self.first.out_shape), dtype, "The first sketch's output", fix)
 
-    def _finish(self, y: jax.Array | Kron | CP, batch: Shape) -> jax.Array:
-        dense = y.to_dense() if isinstance(y, Kron | CP) else y
-        return self.second._dense(dense.reshape(*batch, *self.second.in_shape))
+    def _finish(self, y: jax.Array, batch: Shape) -> jax.Array:
+        return self.second._dense(y.reshape(*batch, *self.second.in_shape))
 
     def _dense(self, x: jax.Array) -> jax.Array:
         batch = x.shape[: -len(self.in_shape)]
@@ -54,17 +54,17 @@ class Chain(Sketch):
         self._check_middle(batch, x.dtype)
         return self._finish(self.first._sharded(x, blocks), batch)
 
-    def _kron(self, x: Kron) -> jax.Array | Kron:
+    def _kron(self, x: Kron) -> jax.Array:
         if self._passes_factors():
-            return self.second._kron(self.first._kron(x))  # type: ignore[arg-type]
+            modes = zip(self.first._modes(), x.factors, strict=True)
+            return self.second._kron(Kron([S._dense(f) for S, f in modes]))
         self._check_middle(batch_shape(x), x.factors[0].dtype)
         return self._finish(self.first._kron(x), batch_shape(x))
 
-    def _cp(self, x: CP) -> jax.Array | CP:
-        y = self.first._cp(x)
-        if isinstance(y, CP) and self._passes_factors():
-            return self.second._cp(y)
-        return self._finish(y, ())
+    def _cp(self, x: CP) -> jax.Array:
+        if self._passes_factors():
+            return self.second._cp(sketch_factors(self.first, x))
+        return self._finish(self.first._cp(x), ())
 
 
 def chain(first: Sketch, second: Sketch) -> Sketch:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from kfjlt_jax._arrays import as_array
 from kfjlt_jax._checks import as_size, check_fits
+from kfjlt_jax.sketches.placement import on_auto_axes, typed_spec
 
 
 def fold(x: Any, order: int) -> jax.Array:
@@ -41,4 +42,6 @@ def _fold(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     batch = x.shape[:-1]
     check_fits((*batch, *shape), x.dtype, "The folded x", "Fold the batch in parts.")
     padding = [(0, 0)] * len(batch) + [(0, math.prod(shape) - x.shape[-1])]
-    return jnp.pad(x, padding).reshape(*batch, *shape)
+    return on_auto_axes(
+        lambda x: jnp.pad(x, padding).reshape(*batch, *shape), x, out_spec=typed_spec(x)[:-1]
+    )

@@ -1,11 +1,9 @@
 """Random signs, a fast transform and sampled rows: the KFJLT and the FJLT."""
 
 import dataclasses
-import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +23,24 @@ from kfjlt_jax.sketches.base import (
 )
 from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
 from kfjlt_jax.structured import Kron
+from kfjlt_jax.transforms.cpu import computed_once, in_cache
 from kfjlt_jax.transforms.distributions import random_signs, split_modes
 from kfjlt_jax.transforms.fast import sample_kron, sample_tensor
 from kfjlt_jax.transforms.matrices import MAX_TRANSFORM_LENGTH, entries, padded_length
 from kfjlt_jax.transforms.sampling import sample_rows
 
 TRANSFORMS = ("real_dft", "dft", "dct", "hadamard")
+
+
+class Draw(NamedTuple):
+    """What a key decides: each mode's signs `(n_k,)`, and each mode's index `(m,)` of each row.
+
+    With "real_dft", rows come twice, and `imaginary` `(m,)` marks those that give that part.
+    """
+
+    signs: Sequence[jax.Array]
+    rows: Sequence[jax.Array]
+    imaginary: jax.Array | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,21 +55,25 @@ class _SampledTransform(RowSketch):
     def _basis(self) -> str:
         return self.transform.removeprefix("real_")
 
-    def _draw(
-        self, lengths: Shape, dtype: DTypeLike
-    ) -> tuple[list[jax.Array], tuple[jax.Array, ...], jax.Array]:
-        """The signs and sampled rows of transforms of these lengths, and a coin."""
+    def _draw(self, lengths: Shape, dtype: DTypeLike) -> Draw:
         sign_key, row_key = jax.random.split(self.key)
-        signs = random_signs(sign_key, (sum(lengths) + 1,), real_dtype(dtype))
-        count = (self.m + 1) // 2 if self.transform == "real_dft" else self.m
+        coins = computed_once(random_signs(sign_key, (sum(lengths) + 1,), real_dtype(dtype)))
+        signs = split_modes(coins[:-1], lengths)
         padded = [padded_length(self._basis, n) for n in lengths]
-        rows = sample_rows(row_key, padded, count, self.replace)
-        return split_modes(signs[:-1], lengths), rows, signs[-1] > 0
+        if self.transform != "real_dft":
+            return Draw(signs, sample_rows(row_key, padded, self.m, self.replace), None)
+        # Gathering each row twice, straight into the output, beats stacking the parts afterwards.
+        half = self.m // 2
+        rows = jnp.stack(sample_rows(row_key, padded, self.m - half, self.replace))
+        rows = computed_once(jnp.concatenate([rows[:, :half], rows], axis=1))
+        position = jnp.arange(self.m, dtype=np.int32)
+        imaginary = jnp.where(position < 2 * half, position >= half, coins[-1] > 0)
+        return Draw(signs, list(rows), imaginary)
 
-    def _outputs(self, sample: Callable[[Any], jax.Array], x: Any, coin: jax.Array) -> jax.Array:
+    def _outputs(self, sample: Callable[[Any], jax.Array], x: Any, draw: Draw) -> jax.Array:
         """The sketch of `x`, where `sample(x)` gives the sampled entries of its transform."""
         z = sample(x)
-        if self.transform != "real_dft":
+        if draw.imaginary is None:
             return z * self.m**-0.5
         if jnp.iscomplexobj(jax.tree.leaves(x)[0]):
             # The parts are those of the rows, not of the result: w holds the conjugate rows.
@@ -67,10 +81,7 @@ class _SampledTransform(RowSketch):
             real, imag = (z + w) * 0.5, (z - w) * -0.5j
         else:
             real, imag = z.real, z.imag
-        half = self.m // 2
-        last = jnp.where(coin, real[..., half:], imag[..., half:])
-        parts = [real[..., :half], imag[..., :half], last]
-        return jnp.concatenate(parts, axis=-1) * math.sqrt(2 / self.m)
+        return jnp.where(draw.imaginary, imag, real) * math.sqrt(2 / self.m)
 
 
 @jax.tree_util.register_dataclass
@@ -82,23 +93,29 @@ class KFJLT(_SampledTransform):
         padded = [padded_length(self._basis, n) for n in self.shape]
         fix = "Use transform='dct', which pads nothing, or pass a Kron or CP."
         check_fits((*x.shape[: -len(padded)], *padded), x.dtype, "The mixed tensor", fix)
-        signs, rows, coin = self._draw(self.shape, x.dtype)
-        x = functools.reduce(operator.mul, jnp.ix_(*signs), x)
-        return self._outputs(lambda x: sample_tensor(self._basis, x, rows), x, coin)
+        if len(self.shape) == 1:
+            return self._kron(Kron([x]))
+        draw = self._draw(self.shape, x.dtype)
+        return self._outputs(
+            lambda x: sample_tensor(self._basis, x, draw.signs, draw.rows), x, draw
+        )
 
     def _kron(self, x: Kron) -> jax.Array:
-        signs, rows, coin = self._draw(self.shape, x.factors[0].dtype)
-        signed = [f * s for f, s in zip(x.factors, signs, strict=True)]
-        return self._outputs(lambda fs: sample_kron(self._basis, fs, rows), signed, coin)
+        draw = self._draw(self.shape, x.factors[0].dtype)
+
+        def sample(factors: Sequence[jax.Array]) -> jax.Array:
+            return sample_kron(self._basis, factors, draw.signs, draw.rows)
+
+        return in_cache(lambda factors: self._outputs(sample, factors, draw), x.factors)
 
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         # A fast transform would move the tensor. Its sampled rows are Kronecker vectors.
-        signs, rows, coin = self._draw(self.shape, x.dtype)
+        draw = self._draw(self.shape, x.dtype)
         factors = [
             s * entries(self._basis, i[:, None], jnp.arange(n), n, s.dtype)
-            for s, i, n in zip(signs, rows, self.shape, strict=True)
+            for s, i, n in zip(draw.signs, draw.rows, self.shape, strict=True)
         ]
-        return self._outputs(lambda x: contract_kron_rows(x, factors, blocks), x, coin)
+        return self._outputs(lambda x: contract_kron_rows(x, factors, blocks), x, draw)
 
 
 @jax.tree_util.register_dataclass
@@ -113,16 +130,15 @@ class FJLT(_SampledTransform, VectorSketch):
 
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         size, order = math.prod(self.shape), len(self.shape)
-        (signs,), (rows,), coin = self._draw((size,), x.dtype)
+        draw = self._draw((size,), x.dtype)
         columns = jnp.arange(size, dtype=np.uint32).reshape(self.shape)
 
-        def sampled(i: jax.Array) -> jax.Array:
-            return entries(
-                self._basis, rows[i].reshape(-1, *[1] * order), columns, size, signs.dtype
-            )
+        def rows(i: jax.Array) -> jax.Array:
+            indices = draw.rows[0][i].reshape(-1, *[1] * order)
+            return entries(self._basis, indices, columns, size, real_dtype(x.dtype))
 
-        x = x * signs.reshape(self.shape)
-        return self._outputs(lambda x: contract_rows(x, sampled, len(rows), order), x, coin)
+        signed = x * draw.signs[0].reshape(self.shape)
+        return self._outputs(lambda x: contract_rows(x, rows, self.m, order), signed, draw)
 
 
 def kfjlt(

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax._checks import as_key
 from kfjlt_jax.sketches.base import STATIC, RowSketch, Shape, Sketch, checked_sizes
+from kfjlt_jax.sketches.placement import on_auto_axes
 from kfjlt_jax.structured import KhatriRao, Kron, checked_khatri_rao
 from kfjlt_jax.transforms.fast import take
 from kfjlt_jax.transforms.leverage import leverage_probabilities, weighted_rows
@@ -32,7 +33,8 @@ class LeverageSampling(RowSketch):
             weighted_rows(key, jax.lax.stop_gradient(p), self.m)
             for key, p in zip(keys, self.probabilities, strict=True)
         ]
-        return [i for i, _ in draws], [p.astype(real_dtype(dtype)) ** -0.5 for _, p in draws]
+        weights = [p.astype(real_dtype(dtype)) ** -0.5 for _, p in draws]
+        return [rows for rows, _ in draws], weights
 
     def _dense(self, x: jax.Array) -> jax.Array:
         rows, weights = self._draw(x.dtype)
@@ -47,7 +49,7 @@ class LeverageSampling(RowSketch):
 
 @jax.jit
 def _probabilities(A: KhatriRao) -> tuple[jax.Array, ...]:
-    return tuple(leverage_probabilities(f) for f in A.factors)
+    return tuple(on_auto_axes(leverage_probabilities, f) for f in A.factors)
 
 
 def leverage_sampling(key: jax.Array, A: KhatriRao, m: int) -> Sketch:

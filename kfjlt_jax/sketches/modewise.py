@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._checks import as_key, as_shape, check_choice, check_fits
+from kfjlt_jax._checks import as_key, as_shape, check_choice
 from kfjlt_jax._numerics import einsum
-from kfjlt_jax.sketches.base import STATIC, Shape, ShapeLike, Sketch
+from kfjlt_jax.sketches.base import STATIC, Shape, ShapeLike, Sketch, batch_shape, sketch_factors
 from kfjlt_jax.sketches.fourier import TRANSFORMS, kfjlt
 from kfjlt_jax.sketches.projection import random_projection
-from kfjlt_jax.structured import Kron
+from kfjlt_jax.structured import CP, Kron
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS
 from kfjlt_jax.transforms.matrices import padded_length
 
@@ -35,10 +35,7 @@ class Modewise(Sketch):
     def out_shape(self) -> Shape:
         return self.m
 
-    def _keeps_structure(self) -> bool:
-        return True
-
-    def _maps(self) -> list[Sketch]:
+    def _modes(self) -> list[Sketch]:
         keys = jax.random.split(self.key, len(self.shape))
         return [_mode_map(*a, self.kind) for a in zip(keys, self.shape, self.m, strict=True)]
 
@@ -47,7 +44,7 @@ class Modewise(Sketch):
         return sorted(range(len(self.shape)), key=lambda k: self.m[k] / self.shape[k])
 
     def _dense(self, x: jax.Array) -> jax.Array:
-        maps = self._maps()
+        maps = self._modes()
         for k in self._by_shrinkage():
             axis = k - len(maps)
             x = jnp.moveaxis(maps[k]._dense(jnp.moveaxis(x, axis, -1)), -1, axis)
@@ -56,7 +53,7 @@ class Modewise(Sketch):
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         # Each block of a cut mode is mapped alone, and the sum over blocks waits until the tensor
         # is small. A mode that this would enlarge is summed at once, after all the others.
-        maps, dtype, rank = self._maps(), real_dtype(x.dtype), x.ndim
+        maps, dtype, rank = self._modes(), real_dtype(x.dtype), x.ndim
         waits = [b == 1 or b * m <= n for b, m, n in zip(blocks, self.m, self.shape, strict=True)]
         for k in sorted(self._by_shrinkage(), key=lambda k: not waits[k]):
             axis, parts = k - len(maps), blocks[k] if waits[k] else 1
@@ -66,10 +63,12 @@ class Modewise(Sketch):
             x = jnp.moveaxis(x, -1, axis)
         return jnp.sum(x, axis=tuple(range(x.ndim - rank)))
 
-    def _kron(self, x: Kron) -> Kron:
-        for f, m in zip(x.factors, self.m, strict=True):
-            check_fits((*f.shape[:-1], m), f.dtype, "A sketched factor", "Use fewer rows.")
-        return Kron([S._dense(f) for S, f in zip(self._maps(), x.factors, strict=True)])
+    def _kron(self, x: Kron) -> jax.Array:
+        y = Kron([S._dense(f) for S, f in zip(self._modes(), x.factors, strict=True)])
+        return y.to_dense().reshape(*batch_shape(x), *self.m)
+
+    def _cp(self, x: CP) -> jax.Array:
+        return sketch_factors(self, x).to_dense()
 
 
 def _mode_map(key: jax.Array, n: int, m: int, kind: str) -> Sketch:

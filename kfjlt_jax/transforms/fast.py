@@ -1,6 +1,6 @@
 """The DFT, DCT-II and Hadamard transform in O(n log n), and sampled entries of them.
 
-Each is √n times the unitary transform, as in `matrices`.
+Each is √n times the unitary transform, as in `matrices`, and is applied after random signs.
 """
 
 import functools
@@ -10,73 +10,80 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax._numerics import matmul
+from kfjlt_jax.transforms.cpu import computed_once
 from kfjlt_jax.transforms.matrices import matrix, padded_length
 
-# Up to this length one matrix product is faster than an FFT.
+Arrays = Sequence[jax.Array]
+
+# Up to this length one product with the matrix beats the several passes of a real transform.
 _SHORT = 256
 
 
-def take(x: jax.Array, rows: Sequence[jax.Array]) -> jax.Array:
+def take(x: jax.Array, rows: Arrays) -> jax.Array:
     """Entries `(..., m)` of the last `len(rows)` axes, at indices known to be in range."""
     return x.at[(..., *rows)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def hadamard(x: jax.Array) -> jax.Array:
-    """The Hadamard transform of the last axis, padded with zeros to a power of two."""
-    n = padded_length("hadamard", x.shape[-1])
-    x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, n - x.shape[-1])])
-    bits = n.bit_length() - 1
-    stages = -(-bits // 5)
-    shape = x.shape
-    for stage in range(stages):
-        radix = 1 << (bits + stage) // stages
-        H = matrix("hadamard", radix).astype(x.dtype)
-        x = matmul(H, x.reshape(-1, radix).T)
-    return x.reshape(n, -1).T.reshape(shape)
-
-
-def dct(x: jax.Array) -> jax.Array:
-    """The DCT-II of the last axis, from one real FFT of the same length (Makhoul's method)."""
-    if jnp.iscomplexobj(x):
-        return lax.complex(dct(x.real), dct(x.imag))
-    n = x.shape[-1]
-    spectrum = jnp.fft.rfft(jnp.concatenate([x[..., ::2], x[..., 1::2][..., ::-1]], axis=-1))
-    j = jnp.arange(n // 2 + 1, dtype=x.dtype)
-    z = spectrum * jnp.where(j == 0, 1, math.sqrt(2) * jnp.exp(-0.5j * math.pi / n * j))
-    return jnp.concatenate([z.real, -z.imag[..., 1 : (n + 1) // 2][..., ::-1]], axis=-1)
-
-
-def sample_tensor(transform: str, x: jax.Array, rows: Sequence[jax.Array]) -> jax.Array:
-    """Transform the last `len(rows)` axes of `x`, and take the entries `(..., m)` at `rows`."""
+def sample_tensor(transform: str, x: jax.Array, signs: Arrays, rows: Arrays) -> jax.Array:
+    """Entries `(..., m)` of (F₁D₁ ⊗ … ⊗ F_d D_d)x, for `x` of shape `(..., n_1, ..., n_d)`."""
     if transform == "dft":
-        return _sample_dft(x, rows)
-    for _ in rows:
-        x = jnp.moveaxis(_transform_last(transform, x), -1, -len(rows))
+        return _sample_dft(functools.reduce(operator.mul, jnp.ix_(*signs), x), rows)
+    for s in reversed(signs):
+        x = jnp.moveaxis(_real_transform(transform, x, s), -1, -len(rows))
     return take(x, rows)
 
 
-def sample_kron(
-    transform: str, factors: Sequence[jax.Array], rows: Sequence[jax.Array]
-) -> jax.Array:
+def sample_kron(transform: str, factors: Arrays, signs: Arrays, rows: Arrays) -> jax.Array:
     """`sample_tensor` of the Kronecker product of `factors`, which is never formed."""
-    samples = (take(_transform_last(transform, f), [i]) for f, i in zip(factors, rows, strict=True))
-    return functools.reduce(operator.mul, samples)
+    modes = zip(factors, signs, rows, strict=True)
+    return functools.reduce(
+        operator.mul, (sample_tensor(transform, f, [s], [i]) for f, s, i in modes)
+    )
 
 
-def _transform_last(transform: str, x: jax.Array) -> jax.Array:
-    if x.shape[-1] > _SHORT:
-        return {"dft": jnp.fft.fft, "dct": dct, "hadamard": hadamard}[transform](x)
-    F = matrix(transform, x.shape[-1]).T
-    dtype = jnp.result_type(x.dtype, np.complex64) if transform == "dft" else real_dtype(x.dtype)
-    return matmul(x, F.astype(dtype))
+def hadamard(x: jax.Array) -> jax.Array:
+    """The Hadamard transform of the last axis, padded with zeros to a power of two.
+
+    H is a Kronecker product of smaller ones. Products with those run at the machine's full rate,
+    where log₂n passes of butterflies would each wait for memory.
+    """
+    batch, n = x.shape[:-1], padded_length("hadamard", x.shape[-1])
+    x = jnp.pad(x, [(0, 0)] * len(batch) + [(0, n - x.shape[-1])])
+    done = min(n, 64)
+    x = matmul(x.reshape(x.size // done, done), matrix("hadamard", done).astype(x.dtype))
+    while done < n:
+        radix = min(n // done, 32)
+        blocks = x.size // (radix * done)
+        H = jnp.broadcast_to(matrix("hadamard", radix).astype(x.dtype), (blocks, radix, radix))
+        x = matmul(H, x.reshape(blocks, radix, done))
+        done *= radix
+    return x.reshape(*batch, n)
 
 
-def _sample_dft(x: jax.Array, rows: Sequence[jax.Array]) -> jax.Array:
+def _dct(x: jax.Array, signs: jax.Array) -> jax.Array:
+    """The DCT-II of `signs * x`, from one real FFT of the same length (Makhoul's method)."""
+    n = x.shape[-1]
+    j = jnp.arange(n, dtype=jnp.int32)
+    evens_then_odds = computed_once(jnp.where(2 * j < n, 2 * j, 2 * (n - j) - 1))
+    v = take(x, [evens_then_odds]) * computed_once(signs[evens_then_odds])
+    z = _sample_dft(v, [j])
+    angle, scale = j.astype(x.dtype) * (math.pi / (2 * n)), jnp.where(j == 0, 1, math.sqrt(2))
+    cos, sin = computed_once(scale * jnp.stack([jnp.cos(angle), jnp.sin(angle)]))
+    return computed_once(z.real * cos + z.imag * sin)
+
+
+def _real_transform(transform: str, x: jax.Array, signs: jax.Array) -> jax.Array:
+    if jnp.iscomplexobj(x):
+        return lax.complex(*_real_transform(transform, jnp.stack([x.real, x.imag]), signs))
+    if x.shape[-1] <= _SHORT:
+        return matmul(x, signs[:, None] * matrix(transform, x.shape[-1]).T.astype(x.dtype))
+    return _dct(x, signs) if transform == "dct" else hadamard(x * signs)
+
+
+def _sample_dft(x: jax.Array, rows: Arrays) -> jax.Array:
     shape = x.shape[-len(rows) :]
     real = not jnp.iscomplexobj(x)
     # XLA transforms at most three axes at once.
@@ -87,5 +94,6 @@ def _sample_dft(x: jax.Array, rows: Sequence[jax.Array]) -> jax.Array:
         return take(x, rows)
     # Real data keeps half its spectrum: the entry at -j is the conjugate of that at j.
     mirrored = rows[-1] > shape[-1] // 2
-    z = take(x, [jnp.where(mirrored, (n - i) % n, i) for i, n in zip(rows, shape, strict=True)])
-    return lax.complex(z.real, jnp.where(mirrored, -z.imag, z.imag))
+    kept = [jnp.where(mirrored & (i > 0), n - i, i) for i, n in zip(rows, shape, strict=True)]
+    z = take(x, [computed_once(i) for i in kept])
+    return lax.complex(z.real, z.imag * computed_once(1 - 2 * mirrored.astype(z.real.dtype)))

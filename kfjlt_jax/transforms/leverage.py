@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide, safe_norm
-from kfjlt_jax.transforms.sampling import bits_at_most
+from kfjlt_jax.transforms.sampling import draw_until
 
 
 @jax.jit
@@ -47,6 +47,7 @@ def weighted_rows(key: jax.Array, p: jax.Array, m: int) -> tuple[jax.Array, jax.
     """
     # The margin keeps the sum of the rounded counts within 32 bits.
     tickets = jnp.round(p * (0.99 * 2**32 - len(p)))
-    ends = jnp.cumsum(tickets.astype(np.uint32), dtype=np.uint32)
-    rows = jnp.searchsorted(ends, bits_at_most(key, ends[-1] - 1, (m,)), side="right")
+    ends = jnp.cumsum(jnp.nan_to_num(tickets).astype(np.uint32), dtype=np.uint32)
+    drawn = draw_until(key, (m,), lambda ticket: ticket > ends[-1] - 1)
+    rows = jnp.searchsorted(ends, drawn, side="right")
     return rows, tickets[rows] / jnp.sum(tickets)

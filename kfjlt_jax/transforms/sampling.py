@@ -1,28 +1,18 @@
 """Uniform samples of multi-indices, in 32-bit arithmetic however many rows there are."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax.transforms.cpu import computed_once
+
 # The longest mode, and the most rows. Sums of two indices then stay within int32.
 MAX_LENGTH = 2**30
-
-
-def bits_at_most(key: jax.Array, limit: jax.Array | np.ndarray, shape: Sequence[int]) -> jax.Array:
-    """Uniform uint32 values in 0..limit, by rejection. `limit` should be at least 2³¹."""
-
-    def redraw(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        attempt, bits, rejected = state
-        fresh = jax.random.bits(jax.random.fold_in(key, attempt), shape, np.uint32)
-        bits = jnp.where(rejected, fresh, bits)
-        return attempt + 1, bits, bits > limit
-
-    start = (jnp.uint32(0), jnp.zeros(shape, np.uint32), jnp.ones(shape, bool))
-    return lax.while_loop(lambda state: jnp.any(state[2]), redraw, start)[1]
 
 
 def sample_rows(
@@ -35,17 +25,34 @@ def sample_rows(
     """
     groups = _group_modes(shape)
     sizes = [math.prod(group) for group in groups]
-    if replace:
-        words = _uniform_words(key, sizes, m)
-    elif len(sizes) == 1 and sizes[0] <= 2 * m:
-        words = _permutation(key, sizes[0])[None, :m]
+    if replace or math.prod(sizes) > 2 * m:
+        words = _uniform_words(key, sizes, m, distinct=not replace)
     else:
-        words = _distinct_words(key, sizes, m)
-    return tuple(i for word, group in zip(words, groups, strict=True) for i in _digits(word, group))
+        # Most draws would be repeats. The order of N distinct numbers is a uniform permutation.
+        numbers = _uniform_words(key, [2**31] * 2, sizes[0], distinct=True)
+        positions = jnp.arange(sizes[0], dtype=np.uint32)
+        words = lax.sort((*numbers, positions), num_keys=2, is_stable=False)[-1][None, :m]
+    digits = [i for word, group in zip(words, groups, strict=True) for i in _digits(word, group)]
+    return tuple(computed_once(jnp.stack(digits)))
+
+
+def draw_until(
+    key: jax.Array, shape: Sequence[int], rejects: Callable[[jax.Array], jax.Array]
+) -> jax.Array:
+    """Uniform uint32 values. Those that `rejects(values)` marks are redrawn until none is."""
+
+    def redraw(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        attempt, bits, rejected = state
+        fresh = jax.random.bits(jax.random.fold_in(key, attempt), shape, np.uint32)
+        bits = jnp.where(rejected, fresh, bits)
+        return attempt + 1, bits, rejects(bits)
+
+    start = (jnp.uint32(0), jnp.zeros(shape, np.uint32), jnp.ones(shape, bool))
+    return lax.while_loop(lambda state: jnp.any(state[2]), redraw, start)[1]
 
 
 def _group_modes(shape: Sequence[int]) -> list[list[int]]:
-    """Runs of modes whose joint index fits one 32-bit word, so that there is less to sort."""
+    """Runs of modes whose joint index fits one 32-bit word."""
     groups: list[list[int]] = [[]]
     for n in shape:
         if math.prod(groups[-1]) * n > 2**31:
@@ -62,53 +69,44 @@ def _digits(word: jax.Array, group: Sequence[int]) -> list[jax.Array]:
     ]
 
 
-def _uniform_words(key: jax.Array, sizes: Sequence[int], count: int) -> jax.Array:
-    """Independent words `(len(sizes), count)`. `jax.random.randint` is biased for large sizes."""
-    limit = np.array([[2**32 // size * size - 1] for size in sizes], np.uint32)
-    return bits_at_most(key, limit, (len(sizes), count)) % np.array(sizes, np.uint32)[:, None]
+def _uniform_words(key: jax.Array, sizes: Sequence[int], count: int, distinct: bool) -> jax.Array:
+    """Words `(len(sizes), count)`, uniform below `sizes`. The columns may be made `distinct`.
 
-
-def _permutation(key: jax.Array, n: int) -> jax.Array:
-    """A uniform permutation: the order of n random 64-bit numbers, drawn again if two tie."""
-
-    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        words = jax.random.bits(jax.random.fold_in(key, state[0]), (2, n), np.uint32)
-        order, repeated = _sort_columns(words)
-        return state[0] + 1, order, jnp.any(repeated)
-
-    start = (jnp.uint32(0), jnp.zeros(n, np.uint32), jnp.bool_(True))
-    return lax.while_loop(lambda state: state[2], attempt, start)[1]
-
-
-def _distinct_words(key: jax.Array, sizes: Sequence[int], m: int) -> jax.Array:
-    """The first `m` distinct rows among independent draws, which start over if there are fewer.
-
-    Nothing here depends on which row is which, so every outcome is equally likely.
+    Values past the last whole multiple of a size are drawn again; `jax.random.randint` keeps
+    them, and is biased. So are columns that repeat an earlier one. That rule does not depend on
+    which row is which, so every ordered choice is equally likely.
     """
-    count = _draws_needed(math.prod(sizes), m)
+    modulus = np.array(sizes, np.uint32)[:, None]
+    limit = np.array([2**32 // size * size - 1 for size in sizes], np.uint32)[:, None]
 
-    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        words = _uniform_words(jax.random.fold_in(key, state[0]), sizes, count)
-        order, repeated = _sort_columns(words)
-        new = jnp.zeros(count, bool).at[order].set(~repeated, unique_indices=True)
-        rank = jnp.cumsum(new, dtype=np.int32)
-        chosen = state[1].at[:, jnp.where(new, rank - 1, m)].set(words, mode="drop")
-        return state[0] + 1, chosen, rank[-1] < m
+    def rejects(bits: jax.Array) -> jax.Array:
+        excess = bits > limit
+        if not distinct:
+            return excess
+        return excess | _repeats(bits % modulus, among=~jnp.any(excess, axis=0))
 
-    start = (jnp.uint32(0), jnp.zeros((len(sizes), m), np.uint32), jnp.bool_(True))
-    return lax.while_loop(lambda state: state[2], attempt, start)[1]
+    return draw_until(key, (len(sizes), count), rejects) % modulus
 
 
-def _draws_needed(size: int, m: int) -> int:
-    """Enough draws to see `m` ≤ size/2 distinct rows nearly always. It affects only the speed."""
-    # Integers only: the count decides the draws, so it must not depend on a platform's rounding.
-    repeats = m * m // (2 * size - m) + m**3 // (4 * size * size) + 1
-    return m + repeats + 4 * math.isqrt(repeats)
+def _repeats(words: jax.Array, among: jax.Array) -> jax.Array:
+    """Which columns equal an earlier one, of those marked in `among`.
 
+    A hash table finds them many times faster than a sort. In each round the first column in a
+    slot settles itself and its copies, and the others that fell there wait for the next round.
+    """
+    count = words.shape[1]
+    slots = min(4 << count.bit_length(), 2**30)
+    mixed = functools.reduce(lambda h, word: h * np.uint32(0x9E3779B1) + word, words)
+    slot = (mixed % np.uint32(slots)).astype(np.int32)
+    position = jnp.arange(count, dtype=np.int32)
 
-def _sort_columns(words: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The stable order of the columns, and in that order whether each repeats the one before."""
-    positions = jnp.arange(words.shape[1], dtype=np.uint32)
-    *rows, order = lax.sort((*words, positions), num_keys=len(words) + 1, is_stable=False)
-    ordered = jnp.stack(rows)
-    return order, jnp.pad(jnp.all(ordered[:, 1:] == ordered[:, :-1], axis=0), (1, 0))
+    def settle(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        waiting, repeated = state
+        table = jnp.full(slots, count - 1, np.int32)
+        first = table.at[slot].min(jnp.where(waiting, position, count - 1))[slot]
+        settled = waiting & jnp.all(words[:, first] == words, axis=0)
+        return waiting & ~settled, repeated | (settled & (first != position))
+
+    return lax.while_loop(lambda state: jnp.any(state[0]), settle, (among, jnp.zeros_like(among)))[
+        1
+    ]
