@@ -113,7 +113,7 @@ def compare_hadamard(n, batch, seconds):
     except ImportError:
         return None
     (x,) = random_factors((n,), batch)
-    transform = jax.jit(lambda x: in_cache(lambda xs: hadamard(xs[0]), [x]))
+    transform = jax.jit(functools.partial(in_cache, hadamard))
     ours = measure(functools.partial(transform, jnp.asarray(x)), seconds)
     case = {"shape": [n], "batch": batch, "m": n, "transform": "hadamard"}
     return case | beside(ours, lambda: fht_cpu.fht(x, inplace=False), seconds)

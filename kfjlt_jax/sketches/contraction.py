@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._numerics import einsum
+from kfjlt_jax.sketches.placement import replicated
 from kfjlt_jax.structured import kron_rows
 
 # Scratch space, in entries, that is always allowed. Beyond it the input's own size is the limit.
@@ -33,7 +34,7 @@ def contract_kron_rows(x: jax.Array, rows: Sequence[jax.Array], blocks: Sequence
     Modes are contracted one after another in O(m·N), the longest first. Mode k is cut into
     `blocks[k]` parts that are added last, so devices that hold them exchange only the result.
     """
-    batch, m = x.shape[: -len(rows)], len(rows[0])
+    batch, m, rows = x.shape[: -len(rows)], len(rows[0]), replicated(rows, beside=x)
     groups = _merge_modes([r.shape[1] for r in rows], blocks)
     parts = [blocks[group[0]] for group in groups]
     lengths = [math.prod(rows[k].shape[1] for k in g) // blocks[g[0]] for g in groups]

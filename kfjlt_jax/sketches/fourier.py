@@ -1,6 +1,7 @@
 """Random signs, a fast transform and sampled rows: the KFJLT and the FJLT."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -93,20 +94,15 @@ class KFJLT(_SampledTransform):
         padded = [padded_length(self._basis, n) for n in self.shape]
         fix = "Use transform='dct', which pads nothing, or pass a Kron or CP."
         check_fits((*x.shape[: -len(padded)], *padded), x.dtype, "The mixed tensor", fix)
-        if len(self.shape) == 1:
-            return self._kron(Kron([x]))
         draw = self._draw(self.shape, x.dtype)
-        return self._outputs(
-            lambda x: sample_tensor(self._basis, x, draw.signs, draw.rows), x, draw
-        )
+        sample = functools.partial(sample_tensor, self._basis, signs=draw.signs, rows=draw.rows)
+        sketch = functools.partial(self._outputs, sample, draw=draw)
+        return in_cache(sketch, x) if len(self.shape) == 1 else sketch(x)
 
     def _kron(self, x: Kron) -> jax.Array:
         draw = self._draw(self.shape, x.factors[0].dtype)
-
-        def sample(factors: Sequence[jax.Array]) -> jax.Array:
-            return sample_kron(self._basis, factors, draw.signs, draw.rows)
-
-        return in_cache(lambda factors: self._outputs(sample, factors, draw), x.factors)
+        sample = functools.partial(sample_kron, self._basis, signs=draw.signs, rows=draw.rows)
+        return self._outputs(sample, x.factors, draw)
 
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         # A fast transform would move the tensor. Its sampled rows are Kronecker vectors.

@@ -19,6 +19,7 @@ from kfjlt_jax.sketches.base import (
     VectorSketch,
     checked_sizes,
 )
+from kfjlt_jax.sketches.placement import replicated
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import random_hashes, split_modes
 
@@ -57,7 +58,7 @@ class TensorSketch(RowSketch):
         return split_modes(buckets, self.shape), split_modes(signs, self.shape)
 
     def _dense(self, x: jax.Array) -> jax.Array:
-        buckets, signs = self._hashes(x.dtype)
+        buckets, signs = replicated(self._hashes(x.dtype), beside=x)
         joint = functools.reduce(lambda a, b: (a + b) % self.m, jnp.ix_(*buckets))
         return _add_to_buckets(functools.reduce(operator.mul, jnp.ix_(*signs), x), joint, self.m)
 

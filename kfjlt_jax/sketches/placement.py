@@ -105,6 +105,17 @@ def on_each_device(
     )(shared, *arrays)
 
 
+def replicated(tree: Any, beside: jax.Array) -> Any:
+    """`tree`, computed in full on every device of the mesh that holds `beside`.
+
+    Otherwise the compiler spreads the work on random draws over the devices, then gathers them.
+    """
+    mesh = _mesh(beside)
+    if mesh is None or mesh.manual_axes or mesh.explicit_axes:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
 def _mesh(tree: Any) -> AbstractMesh | None:
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return next((mesh for mesh in meshes if not mesh.empty), None)

@@ -1,9 +1,10 @@
 """Two ways to steer XLA's CPU backend. Neither changes a result, and accelerators skip both."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -23,23 +24,23 @@ def computed_once(x: jax.Array) -> jax.Array:
     )
 
 
-def in_cache(
-    f: Callable[[Sequence[jax.Array]], jax.Array], arrays: Sequence[jax.Array]
-) -> jax.Array:
-    """`f(arrays)`, from `(..., n_k)` to `(..., m)`, on as many vectors at a time as fit in cache.
+def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """`f(x)`, from `(..., n)` to `(..., m)`, on as many vectors at a time as fit in cache.
 
     Scratch space for a whole large batch comes fresh from the operating system on each call, and
     the page faults then cost several times more than the arithmetic.
     """
-    batch = arrays[0].shape[:-1]
-    count, most = math.prod(batch), max(1, _CACHE // sum(a.shape[-1] for a in arrays))
-    if count <= 4 * most or any(a.shape[:-1] != batch for a in arrays):
-        return f(arrays)
+    batch, n = x.shape[:-1], x.shape[-1]
+    count, most = math.prod(batch), max(1, _CACHE // n)
+    if count <= 4 * most:
+        return f(x)
     # A size that divides the batch saves a second compilation and a copy for the remainder.
     size = next((size for size in range(most, most // 2, -1) if count % size == 0), most)
+    whole = count // size * size
 
-    def looped(arrays: Sequence[jax.Array]) -> jax.Array:
-        y = lax.map(f, [a.reshape(count, -1) for a in arrays], batch_size=size)
-        return y.reshape(*batch, -1)
+    def looped(x: jax.Array) -> jax.Array:
+        x = x.reshape(count, n)
+        y = lax.map(f, x[:whole].reshape(-1, size, n)).reshape(whole, -1)
+        return (y if whole == count else jnp.concatenate([y, f(x[whole:])])).reshape(*batch, -1)
 
-    return lax.platform_dependent(arrays, cpu=looped, default=f)
+    return lax.platform_dependent(x, cpu=looped, default=f)

@@ -1,0 +1,93 @@
+"""Each sketch's matrix, built in NumPy and SciPy from nothing of ours but the random draws."""
+
+import functools
+import math
+
+import jax
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from kfjlt_jax.transforms.distributions import random_hashes
+
+
+def kron(arrays):
+    return functools.reduce(np.kron, arrays)
+
+
+def unitary(transform, n):
+    """The orthonormal transform of a vector of length n, padded where the transform needs it."""
+    if transform == "hadamard":
+        size = 2 ** math.ceil(math.log2(n))
+        return scipy.linalg.hadamard(size)[:, :n] / math.sqrt(size)
+    if transform == "dct":
+        return scipy.fft.dct(np.eye(n), axis=0, norm="ortho")
+    return scipy.linalg.dft(n, scale="sqrtn")
+
+
+def drawn(f):
+    """The result of `f()` in NumPy, from one compilation."""
+    return jax.tree.map(np.asarray, jax.jit(f)())
+
+
+def sampled_transform(S, lengths):
+    signs, rows, imaginary = drawn(lambda: S._draw(lengths, np.float32))
+    mixers = [unitary(S.transform, n) * s for n, s in zip(lengths, signs, strict=True)]
+    sampled = kron(mixers)[np.ravel_multi_index(rows, [len(F) for F in mixers])]
+    size = math.prod(len(F) for F in mixers)
+    if S.transform != "real_dft":
+        return math.sqrt(size / S.m) * sampled
+    pairs, odd = sampled[: S.m // 2], sampled[S.m // 2 * 2 :]
+    parts = [pairs.real, pairs.imag, odd.imag if imaginary[-1] else odd.real]
+    return math.sqrt(2 * size / S.m) * np.concatenate(parts)
+
+
+def count_matrix(buckets, signs, m):
+    return (np.arange(m)[:, None] == buckets.ravel()) * signs.ravel().astype(float)
+
+
+def tensor_sketch(S):
+    buckets, signs = drawn(lambda: S._hashes(np.float32))
+    modes = [count_matrix(h, s, S.m) for h, s in zip(buckets, signs, strict=True)]
+    return np.fft.ifft(row_kron([np.fft.fft(C, axis=0) for C in modes]), axis=0).real
+
+
+def row_kron(matrices):
+    return np.array([kron(rows) for rows in zip(*matrices, strict=True)])
+
+
+def trp(S):
+    rows = row_kron([A.astype(float) for A in drawn(lambda: S._factors(np.float64))])
+    return sum(np.split(rows, S.repeats)) / math.sqrt(S.repeats * S.m)
+
+
+def random_projection(S):
+    rows = drawn(lambda: S._rows(np.arange(S.m), np.float64))
+    return rows.reshape(S.m, -1) / math.sqrt(S.m)
+
+
+def leverage_sampling(S):
+    rows = np.ravel_multi_index(drawn(lambda: S._draw(np.float64)[0]), S.shape)
+    p = kron([np.asarray(p, float) for p in S.probabilities])
+    return np.eye(len(p))[rows] / np.sqrt(S.m * p[rows, None])
+
+
+ORACLES = {
+    "KFJLT": lambda S: sampled_transform(S, S.shape),
+    "FJLT": lambda S: sampled_transform(S, (math.prod(S.shape),)),
+    "TRP": trp,
+    "RandomProjection": random_projection,
+    "TensorSketch": tensor_sketch,
+    "CountSketch": lambda S: count_matrix(
+        *drawn(lambda: random_hashes(S.key, S.shape, S.m, np.float32)), S.m
+    ),
+    "Modewise": lambda S: kron([matrix_of(mode) for mode in S._modes()]),
+    "Chain": lambda S: matrix_of(S.second) @ matrix_of(S.first),
+    "LeverageSampling": leverage_sampling,
+}
+
+
+def matrix_of(S):
+    """The `(m, N)` matrix that `S` should be, in double precision."""
+    with jax.enable_x64(True):
+        return ORACLES[type(S).__name__](S)

@@ -1,0 +1,92 @@
+"""Sketches sharded arrays on four host devices, and prints what happened as JSON.
+
+`test_sharding` runs it in a process of its own, since the number of devices is fixed at start-up.
+"""
+
+import json
+import math
+import re
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import kfjlt_jax as kf
+from tests.sketches.cases import MAKERS, normal
+
+SHAPE, M = (16, 12, 20), 6
+# For each sketch: the axis types and modes to shard a tensor on, and the axis types for a batch.
+CASES = {
+    "kfjlt": ([("Explicit", 0), ("Auto", 1), ("Auto", 2)], ["Auto", "Explicit"]),
+    "fjlt-hadamard": ([("Auto", 1)], []),
+    "trp": ([("Explicit", 2)], []),
+    "tensor_sketch": ([("Auto", 2)], ["Auto"]),
+    "count_sketch": ([("Explicit", 1)], []),
+    "random_projection": ([("Auto", 1)], []),
+    "modewise": ([("Auto", 0)], ["Explicit"]),
+    "chain": ([("Explicit", 1)], []),
+    "leverage_sampling": ([("Auto", 1)], []),
+}
+COLLECTIVE = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)\S*\("
+
+
+def exchanged(compiled):
+    """The entries of the largest array that devices exchange."""
+    results = " ".join(re.findall(COLLECTIVE, compiled.as_text()))
+    shapes = re.findall(r"\[([\d,]*)\]", results)
+    return max((math.prod(map(int, re.findall(r"\d+", s))) for s in shapes), default=0)
+
+
+def relative_error(actual, expected):
+    return float(np.abs(np.asarray(actual) - expected).max() / np.abs(expected).max())
+
+
+def observe(f, S, x, sharding, expected):
+    placed = jax.device_put(x, sharding)
+    compiled = jax.jit(f).lower(S, placed).compile()
+    error = relative_error(compiled(S, placed), expected)
+    return {"error": error, "exchanged": exchanged(compiled)}
+
+
+def call(S, x):
+    y = S(x)
+    return y.to_dense() if isinstance(y, kf.Kron) else y
+
+
+def main():
+    meshes = {t.name: jax.make_mesh((4,), ("d",), (t,)) for t in (AxisType.Auto, AxisType.Explicit)}
+    x, batch = normal(*SHAPE), kf.Kron([normal(8, 16), normal(8, 12), normal(20)])
+    seen = {}
+    for name, (tensors, batches) in CASES.items():
+        S = MAKERS[name](jax.random.key(0), SHAPE, M)
+        dense = np.asarray(S(np.concatenate([x.reshape(1, -1), batch.to_dense()])))
+        for kind, mode in tensors:
+            sharding = NamedSharding(meshes[kind], P(*[None] * mode, "d"))
+            seen[f"tensor {name} {kind} {mode}"] = observe(call, S, x, sharding, dense[0])
+        for kind in batches:
+            shardings = kf.Kron([NamedSharding(meshes[kind], s) for s in (P("d"), P("d"), P())])
+            expected = dense[1:].reshape(8, -1)
+            seen[f"batch {name} {kind}"] = observe(call, S, batch, shardings, expected)
+
+    S, A = kf.tensor_sketch(jax.random.key(0), SHAPE, M), normal(x.size, 4)
+    matrix, mesh = np.asarray(S.to_dense()), meshes["Explicit"]
+    rows, columns = NamedSharding(mesh, P("d")), NamedSharding(mesh, P(None, "d"))
+    seen["tensor matmul"] = observe(lambda S, A: S @ A, S, A, rows, matrix @ A)
+    seen["batch matmul"] = observe(lambda S, A: S @ A, S, A, columns, matrix @ A)
+    y = normal(4, M)
+    pulled = (y @ matrix).reshape(4, *SHAPE)
+    seen["batch adjoint"] = observe(kf.Sketch.adjoint, S, y, rows, pulled)
+    with jax.set_mesh(mesh):
+        gradient = jax.grad(lambda S, x: (S(x) * y[0]).sum(), argnums=1)
+        seen["tensor gradient"] = observe(gradient, S, x, columns, pulled[0])
+    eager = S(jax.device_put(x, NamedSharding(meshes["Auto"], P("d"))))
+    seen["eager"] = {"error": relative_error(eager, matrix @ x.ravel())}
+    print(json.dumps(seen))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_disable_most_optimizations", True)
+    main()
