@@ -162,7 +162,7 @@ def fast_two_stage_rate(
 
 def _rows(*factors: float | Fraction, eps: float) -> int:
     """The first integer above Π factors / ε². Fractions do not overflow at high order."""
-    return math.floor(math.prod(map(Fraction, factors)) / Fraction(eps) ** 2) + 1
+    return math.floor(math.prod(Fraction(f) for f in factors) / Fraction(eps) ** 2) + 1
 
 
 def _log(count: int, delta: float) -> float:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._numerics import matmul, safe_divide
+from kfjlt_jax.linalg import lapack
 
 SVD = tuple[jax.Array, jax.Array, jax.Array]
 
@@ -34,14 +35,32 @@ def _finite_or_zero(a: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def numerical_rank(a: jax.Array) -> jax.Array:
     """The number of singular values above rounding error."""
-    s = jnp.linalg.svdvals(_finite_or_zero(a)[0])
+    s = lapack.singular_values(_finite_or_zero(a)[0])
     return jnp.sum(s > rank_tolerance(a) * s[0])
 
 
+@jax.custom_jvp
 def pseudoinverse(a: jax.Array) -> jax.Array:
-    """The pseudoinverse at the numerical rank. JAX's rule for it needs no singular vectors."""
-    a, flag = _finite_or_zero(a)
-    return flag * jnp.linalg.pinv(a, rtol=rank_tolerance(a))
+    """The pseudoinverse at the numerical rank."""
+    u, s, vh = _svd(a)
+    return matmul(hermitian(vh) * _reciprocals(s, rank_tolerance(a) * s[0]), hermitian(u))
+
+
+def _reciprocals(s: jax.Array, floor: jax.Array) -> jax.Array:
+    return safe_divide(jnp.ones_like(s), jnp.where(s <= floor, 0, s))
+
+
+@pseudoinverse.defjvp
+def _pseudoinverse_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """Golub and Pereyra's formula, ordered so that a tall `a` needs no large square product."""
+    (a,), (da,) = primals, tangents
+    p = pseudoinverse(a)
+    moved = matmul(p, da)
+    columns = matmul(matmul(p, hermitian(p)), hermitian(da))
+    rows = matmul(hermitian(moved), p)
+    return p, columns + rows - matmul(moved + matmul(columns, a), p) - matmul(matmul(p, a), rows)
 
 
 @jax.custom_jvp
@@ -49,7 +68,7 @@ def orthonormal_basis(y: jax.Array) -> jax.Array:
     """min(p, m) orthonormal columns whose span holds the columns of `y`, of shape `(p, m)`."""
     if y.shape[1] >= y.shape[0]:
         return _finite_or_zero(y)[1] * jnp.eye(len(y), dtype=y.dtype)
-    q, r = jnp.linalg.qr(y)
+    q, r = lapack.qr(y)
     # Householder's signs jump as y moves. With a positive diagonal in r, q is smooth.
     return q * jnp.where(jnp.diagonal(r).real < 0, -1, 1) * _finite_or_zero(y)[1]
 
@@ -84,9 +103,9 @@ def svd(a: jax.Array) -> SVD:
 def _svd(a: jax.Array) -> SVD:
     a, flag = _finite_or_zero(a)
     if a.shape[0] >= a.shape[1]:
-        u, s, vh = jnp.linalg.svd(a, full_matrices=False)
+        u, s, vh = lapack.thin_svd(a)
         return flag * u, flag * s, flag * vh
-    v, s, ut = jnp.linalg.svd(a.T, full_matrices=False)  # LAPACK is faster on tall matrices
+    v, s, ut = lapack.thin_svd(a.T)  # LAPACK is faster on tall matrices
     return flag * ut.T, flag * s, flag * v.T
 
 
@@ -95,7 +114,7 @@ def _svd_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[SVD
     (a,), (da,) = primals, tangents
     u, s, vh = _svd(a)
     floor = rank_tolerance(a) * s[0]
-    inverse = safe_divide(jnp.ones_like(s), jnp.where(s > floor, s, 0))
+    inverse = _reciprocals(s, floor)
     left = matmul(hermitian(u), da)
     core = matmul(left, hermitian(vh))
     ds = jnp.diagonal(core).real

@@ -12,6 +12,7 @@ from kfjlt_jax._checks import as_penalty
 from kfjlt_jax._numerics import matmul, safe_sqrt
 from kfjlt_jax.linalg.checks import as_dense, check_finite, check_sketch
 from kfjlt_jax.linalg.factorisations import hermitian, numerical_rank, pseudoinverse
+from kfjlt_jax.linalg.lapack import triangular_factor
 from kfjlt_jax.linalg.scaling import (
     exponent,
     or_zero,
@@ -148,7 +149,7 @@ def _column_units(scaled: jax.Array, own: jax.Array, common: jax.Array) -> jax.A
 
     With one scale for all, a column in small units could pass for rounding error and be dropped.
     """
-    r = jnp.linalg.qr(scaled, mode="r")
+    r = triangular_factor(scaled)
     rank, common_rank = jax.vmap(numerical_rank)(jnp.stack([r, shift(r, own - common)]))
     return jnp.where((rank < len(own)) & (common_rank == rank), common, own)
 

@@ -50,7 +50,7 @@ def rescaled_factors(
 ) -> tuple[tuple[jax.Array, ...], jax.Array]:
     """Each factor `rescaled`, and the exponents that their products have lost."""
     scaled, exponents = zip(*(rescaled(f, axis) for f in factors), strict=True)
-    return scaled, sum(exponents)
+    return scaled, sum(exponents[1:], exponents[0])
 
 
 def rescaled_cp(cp: CP) -> tuple[CP, jax.Array]:

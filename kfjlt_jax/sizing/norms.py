@@ -9,6 +9,7 @@ from jax import lax
 
 from kfjlt_jax._numerics import abs2, matmul
 from kfjlt_jax.linalg.factorisations import hermitian
+from kfjlt_jax.linalg.lapack import triangular_factor
 from kfjlt_jax.structured import CP, Kron
 
 
@@ -34,7 +35,7 @@ def _orthogonalised(cp: CP) -> jax.Array:
     rank = len(cp.weights)
 
     def triangle(blocks: Sequence[jax.Array]) -> jax.Array:
-        return jnp.linalg.qr(jnp.concatenate(blocks), mode="r")
+        return triangular_factor(jnp.concatenate(blocks))
 
     zeros = jnp.zeros((rank, rank), cp.weights.dtype)
 
