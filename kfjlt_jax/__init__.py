@@ -4,6 +4,12 @@ The names in `__all__` are the public API. The modules they come from are not.
 """
 
 from kfjlt_jax import bounds
+from kfjlt_jax.cp.als import cp_als
+from kfjlt_jax.cp.compression.compress import compress
+from kfjlt_jax.cp.compression.compressed import Compressed
+from kfjlt_jax.cp.diagnostics import core_consistency, factor_match_score
+from kfjlt_jax.cp.result import Fit, Status
+from kfjlt_jax.cp.stepwise import ALSState, cp_als_init, cp_als_sweep
 from kfjlt_jax.linalg.least_squares import lstsq
 from kfjlt_jax.linalg.ranges import low_rank, range_finder
 from kfjlt_jax.sizing.calibration import calibrate
@@ -21,15 +27,25 @@ from kfjlt_jax.structured import CP, KhatriRao, Kron
 
 __all__ = [
     "CP",
+    "ALSState",
+    "Compressed",
+    "Fit",
     "KhatriRao",
     "Kron",
     "Sketch",
+    "Status",
     "bounds",
     "calibrate",
     "chain",
     "coherence",
+    "compress",
+    "core_consistency",
     "count_sketch",
+    "cp_als",
+    "cp_als_init",
+    "cp_als_sweep",
     "distortion",
+    "factor_match_score",
     "fjlt",
     "fold",
     "kfjlt",

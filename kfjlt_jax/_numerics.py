@@ -51,3 +51,12 @@ def safe_norm(x: jax.Array, axis: Axis = None, keepdims: bool = False) -> jax.Ar
     scale = binary_scale(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True))
     norm = scale * safe_sqrt(jnp.sum(abs2(x / scale), axis, keepdims=True))
     return norm if keepdims else jnp.squeeze(norm, axis)
+
+
+def row_major(x: jax.Array) -> jax.Array:
+    """`x`, behind a fence that memory layouts do not cross. It goes on both sides of an FFT.
+
+    In a loop, XLA's CPU backend lets the column-major layout of a nearby LAPACK call spread to
+    an FFT, which then fails at run time (seen in JAX 0.10 and 0.12).
+    """
+    return lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)

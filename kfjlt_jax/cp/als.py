@@ -1,0 +1,95 @@
+"""`cp_als`: the public face of the solver."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._checks import as_key, as_penalty, as_size
+from kfjlt_jax.cp import inputs, solver
+from kfjlt_jax.cp.mesh import on_any_mesh
+from kfjlt_jax.cp.plan import Plan, make_plan
+from kfjlt_jax.cp.result import Fit
+
+
+def checked_call(
+    key: Any, X: Any, rank: Any, init: Any, l2: Any, mask: Any, **options: Any
+) -> tuple[Plan, tuple[Any, ...]]:
+    """The plan, and the arrays that the solver takes. The cheap checks come first."""
+    key, rank, l2 = as_key(key), as_size(rank, "rank"), as_penalty(l2)
+    data, traits = inputs.describe(X, mask)
+    inputs.check_rank(rank, traits)
+    start, init = inputs.as_start(init, traits, rank)
+    plan = make_plan(traits, rank, start=start, **options)
+    data = inputs.finite_data(data, traits)
+    init = jax.tree.map(lambda x: x.astype(data.dtype), init)
+    return plan, (key, data, init, l2.astype(real_dtype(data.dtype)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fit(plan: Plan, *arrays: Any) -> Fit:
+    return on_any_mesh(functools.partial(solver.fit, plan), *arrays)
+
+
+def cp_als(
+    key: jax.Array,
+    X: Any,
+    rank: int,
+    *,
+    sketch: str | Callable[..., Any] = "auto",
+    sketch_size: int | None = None,
+    resample: bool | None = None,
+    max_sweeps: int = 1000,
+    tol: float | None = None,
+    polish: int | None = None,
+    init: Any = "svd",
+    l2: ArrayLike = 0.0,
+    mask: Any = None,
+    nonnegative: bool | Sequence[int] = False,
+    fixed_modes: Sequence[int] = (),
+    n_starts: int = 1,
+    gradient: str = "unrolled",
+    progress: bool = False,
+) -> Fit:
+    """Fit a CP model of `rank` components to `X` by sketched alternating least squares.
+
+    A sketched sweep reads m fibres of each mode, so it costs O(m · rank · Σ n_k) whatever the
+    size of the tensor. The call works under `jit`, `vmap` and `grad`.
+
+    >>> import jax, jax.numpy as jnp
+    >>> X = jnp.einsum("i,j,k->ijk", jnp.arange(3.0), jnp.ones(4), jnp.ones(5))
+    >>> fit = cp_als(jax.random.key(0), X, 1)
+    >>> round(float(fit.cp.weights[0]), 3), bool(fit.rel_error < 1e-5)
+    (10.0, True)
+
+    Args:
+        key: A PRNG key, which decides the start and every sketch.
+        X: A tensor of order 2 or more, or the result of `compress`.
+        rank: The number of components.
+        sketch: "kfjlt", "leverage", "exact", or a maker such as `trp`. "auto" is the KFJLT, or
+            leverage sampling with a mask or on a mesh, and exact where sketching cannot gain.
+        sketch_size: Rows for each problem. By default the solver picks and grows them.
+        resample: Whether each problem draws fresh rows. By default it does, except with
+            `gradient="implicit"` or a compressed tensor.
+        max_sweeps: The most sweeps to run. Those after the stop cost next to nothing.
+        tol: Stop when the error falls by less than this share a sweep, on average. With
+            `gradient="implicit"`, when a sweep moves the factors by less. 0 runs every sweep.
+        polish: Exact sweeps at the end. By default, as many as still lower the error.
+        init: "random", "svd", or a `CP`, `(weights, factors)` or `Fit` to start from.
+        l2: Adds `l2 * ‖weights‖²` to the squared error, the columns being unit vectors.
+        mask: True where `X` was observed. It may broadcast.
+        nonnegative: True, or the modes whose factors must be nonnegative.
+        fixed_modes: Modes kept as `init` gave them.
+        n_starts: Starts to try. The best is returned; a given `init` is the first.
+        gradient: "unrolled" differentiates the sweeps that ran, "implicit" their fixed point.
+        progress: Whether to show a progress bar.
+    """
+    plan, arrays = checked_call(
+        key, X, rank, init, l2, mask, sketch=sketch, sketch_size=sketch_size, resample=resample,
+        max_sweeps=max_sweeps, tol=tol, polish=polish, nonnegative=nonnegative,
+        fixed_modes=fixed_modes, n_starts=n_starts, gradient=gradient, progress=progress,
+    )  # fmt: skip
+    return _fit(plan, *arrays)

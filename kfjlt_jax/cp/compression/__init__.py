@@ -1,0 +1,1 @@
+"""One pass over a tensor of any size, leaving what CP-ALS needs of it."""

@@ -1,0 +1,132 @@
+"""Passes over a whole tensor: its norm, its products with factors, and a model's residual.
+
+On a mesh nothing is reshaped and each product contracts all its modes at once. Whichever mode is
+sharded, devices then exchange only the result.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide
+from kfjlt_jax.cp.loop import any_in_batch
+from kfjlt_jax.cp.model import Factors, without
+from kfjlt_jax.structured import balanced_split, kron_rows
+
+_RESIDUAL_CHUNK = 2**20  # entries of the model that exist at once: a few megabytes stay in cache
+
+
+def contract(a: jax.Array, b: jax.Array, a_axes: Sequence[int], b_axes: Sequence[int]) -> Any:
+    """Sum the products of `a` and `b` over these axes."""
+    return lax.dot_general(a, b, ((a_axes, b_axes), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def outer_rows(factors: Sequence[jax.Array]) -> jax.Array:
+    """Each component's outer product: factors `(R, n_k)` to `(R, n_1, ..., n_d)`."""
+
+    def extend(outer: jax.Array, factor: jax.Array) -> jax.Array:
+        return outer[..., None] * jnp.expand_dims(factor, range(1, outer.ndim))
+
+    return functools.reduce(extend, factors)
+
+
+@jax.custom_jvp
+def norm(tensor: jax.Array) -> jax.Array:
+    """‖tensor‖ at any scale, in one pass unless the squares overflow or vanish."""
+    squares = jnp.sum(abs2(tensor))
+    info = jnp.finfo(squares.dtype)
+
+    def rescaled() -> jax.Array:
+        scale = binary_scale(jnp.max(jnp.abs(tensor)))
+        return scale * jnp.sqrt(jnp.sum(abs2(tensor / scale)))
+
+    safe = (squares > info.tiny**0.5) & (squares < info.max)
+    return lax.cond(any_in_batch(~safe), rescaled, lambda: jnp.sqrt(squares))
+
+
+@norm.defjvp
+def _norm_jvp(primals: Any, tangents: Any) -> Any:
+    value = norm(*primals)
+    return value, jnp.sum((safe_divide(primals[0], value).conj() * tangents[0]).real)
+
+
+def mttkrp(tensor: jax.Array, factors: Factors, mode: int, sharded: bool) -> jax.Array:
+    """`tensor` contracted with each component in every mode but one: `(R, n_mode)`.
+
+    The modes are split in two halves, and the pass over the tensor contracts the half without
+    `mode`. It is the same for every mode of a half, so the compiler does two passes a sweep.
+    """
+    if sharded:
+        others = without(range(tensor.ndim), mode)
+        return contract(outer_rows(without(factors, mode)), tensor, range(1, tensor.ndim), others)
+    split = balanced_split(tensor.shape)
+    matrix = tensor.reshape(math.prod(tensor.shape[:split]), -1)
+    if mode >= split:
+        return _reduce(matmul(kron_rows(factors[:split]), matrix), factors[split:], mode - split)
+    right = kron_rows(factors[split:])
+    if matrix.shape[0] >= matrix.shape[1]:
+        return _reduce(contract(right, matrix, (1,), (1,)), factors[:split], mode)
+    # On a wide matrix the rank-first product is several times slower than this one.
+    return _reduce(matmul(matrix, lax.optimization_barrier(right.T)).T, factors[:split], mode)
+
+
+def _reduce(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
+    """Contract `(R, N)` with every factor of its half except the one at `mode`."""
+    rank, size = factors[mode].shape
+    if before := factors[:mode]:
+        left = kron_rows(before)
+        partial = matmul(left[:, None], partial.reshape(rank, left.shape[1], -1))[:, 0]
+    if after := factors[mode + 1 :]:
+        partial = matmul(partial.reshape(rank, size, -1), kron_rows(after)[..., None])[..., 0]
+    return partial
+
+
+def _whole_residual(tensor: jax.Array, mask: Any, scale: jax.Array, factors: Factors) -> jax.Array:
+    longest = max(range(tensor.ndim), key=tensor.shape.__getitem__)
+    model = contract(outer_rows(without(factors, longest)), factors[longest], (0,), (0,))
+    return _squares(tensor / scale - jnp.moveaxis(model, -1, longest), mask)
+
+
+def _squares(gap: jax.Array, mask: jax.Array | None) -> jax.Array:
+    return jnp.sum(abs2(gap) if mask is None else abs2(gap) * mask)
+
+
+@jax.custom_jvp
+def _chunked_residual(tensor: jax.Array, mask: Any, scale: jax.Array, factors: Factors) -> Any:
+    split = balanced_split(tensor.shape)
+    sides = [kron_rows(factors[:split]).T, kron_rows(factors[split:])]
+    shape = (len(sides[0]), sides[1].shape[1])
+    axis = int(shape[1] > shape[0])
+    width = min(shape[axis], max(1, _RESIDUAL_CHUNK // shape[1 - axis]))
+
+    def part(start: Any, size: int) -> jax.Array:
+        def cut(x: jax.Array) -> jax.Array:
+            return lax.dynamic_slice_in_dim(x, start, size, axis)
+
+        model = matmul(*(cut(side) if k == axis else side for k, side in enumerate(sides)))
+        observed = None if mask is None else cut(mask.reshape(shape))
+        return _squares(cut(tensor.reshape(shape)) / scale - model, observed)
+
+    count, rest = divmod(shape[axis], width)
+    if count == 1:
+        return part(0, shape[axis])
+    total = lax.map(lambda i: part(i * width, width), jnp.arange(count)).sum()
+    return total + part(count * width, rest) if rest else total
+
+
+@_chunked_residual.defjvp
+def _chunked_residual_jvp(primals: Any, tangents: Any) -> Any:
+    # Transposing the loop would cost a pass over the tensor for each chunk.
+    return _chunked_residual(*primals), jax.jvp(_whole_residual, primals, tangents)[1]
+
+
+def residual(
+    tensor: jax.Array, mask: jax.Array | None, scale: jax.Array, factors: Factors, sharded: bool
+) -> jax.Array:
+    """‖tensor / scale − Σ outer products‖² over the observed entries, free of cancellation."""
+    return (_whole_residual if sharded else _chunked_residual)(tensor, mask, scale, factors)

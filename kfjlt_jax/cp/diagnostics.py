@@ -1,0 +1,96 @@
+"""Ways to judge a CP model."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from kfjlt_jax._checks import check_fits
+from kfjlt_jax._numerics import abs2, einsum, matmul, safe_divide, safe_norm
+from kfjlt_jax.cp.inputs import as_tensor, known_false
+from kfjlt_jax.structured import CP, checked_cp
+
+
+def _unit_columns(factor: jax.Array) -> jax.Array:
+    return safe_divide(factor, safe_norm(factor, axis=0))
+
+
+def _shape(cp: CP) -> tuple[int, ...]:
+    return tuple(len(f) for f in cp.factors)
+
+
+def factor_match_score(cp_a: Any, cp_b: Any) -> jax.Array:
+    """How alike two models' components are: 1 if they differ only in order, sign and scale.
+
+    Two components score the product over modes of |cos| of the angle between their columns. The
+    result is the mean score under the best one-to-one matching. If the ranks differ, each
+    component of the smaller model is matched. SciPy finds the matching, on the host.
+
+    >>> a = CP(None, [jnp.eye(3, 2)] * 3)
+    >>> float(factor_match_score(a, CP(None, [-2 * f[:, ::-1] for f in a.factors])))
+    1.0
+    """
+    a, b = checked_cp(cp_a, "cp_a"), checked_cp(cp_b, "cp_b")
+    if _shape(a) != _shape(b):
+        raise ValueError(
+            f"The models must be of one shape, got {_shape(a)} and {_shape(b)}. "
+            "To compare only the modes they share, pass CP(None, those factors)."
+        )
+    return _match(*sorted((a, b), key=lambda cp: len(cp.weights)))
+
+
+def _best_columns(scores: np.ndarray) -> np.ndarray:
+    return linear_sum_assignment(np.nan_to_num(scores), maximize=True)[1].astype(np.int32)
+
+
+@jax.jit
+def _match(smaller: CP, larger: CP) -> jax.Array:
+    pairs = zip(smaller.factors, larger.factors, strict=True)
+    cosines = [matmul(_unit_columns(f).conj().T, _unit_columns(g)) for f, g in pairs]
+    scores = jnp.abs(math.prod(cosines))
+    shape = jax.ShapeDtypeStruct(scores.shape[:1], jnp.int32)
+    columns = jax.pure_callback(
+        _best_columns, shape, jax.lax.stop_gradient(scores), vmap_method="sequential"
+    )
+    matched = jnp.take_along_axis(scores, columns[:, None], axis=1).mean()
+    return jnp.where(jnp.isnan(scores).any(), jnp.nan, matched)
+
+
+def core_consistency(X: Any, cp: Any, *, mask: Any = None) -> jax.Array:
+    """CORCONDIA (Bro and Kiers, 2003): 100 if `X` needs no interactions between components.
+
+    It is 100 · (1 − ‖G − I‖² / R), where G is the least-squares Tucker core for the model's
+    factors, with each weight spread evenly over the modes, and I has ones on its superdiagonal.
+    It falls sharply, often below zero, once the rank is too high. Entries that `mask` hides are
+    filled in from the model. The cost is one pass over `X`.
+    """
+    values, observed = as_tensor(X, mask)
+    model = checked_cp(cp, "cp")
+    if _shape(model) != values.shape:
+        raise ValueError(
+            f"cp is a model of shape {_shape(model)}, but X has shape {values.shape}. "
+            "Pass the tensor that the model was fitted to."
+        )
+    core = (len(model.weights),) * values.ndim
+    check_fits(core, values.dtype, "The Tucker core", "Lower the rank.")
+    if observed is not None:
+        values = jnp.where(observed, values, model.to_dense())
+    if known_false(jnp.isfinite(values).all()):
+        raise ValueError("X holds NaN or infinity. Pass mask=np.isfinite(X), as for the fit.")
+    return _consistency(values, model)
+
+
+@jax.jit
+def _consistency(core: jax.Array, cp: CP) -> jax.Array:
+    rank, order = len(cp.weights), core.ndim
+    signed = cp.weights * math.prod(safe_norm(f, axis=0) for f in cp.factors)
+    sizes = jnp.abs(signed)
+    roots = jnp.where(sizes == 0, 1, sizes) ** (1 / order)
+    for factor in reversed(cp.factors):
+        inverse = jnp.linalg.pinv(_unit_columns(factor), rtol=rank * jnp.finfo(sizes.dtype).eps)
+        core = einsum("ri,...i->r...", inverse / roots[:, None], core)
+    ideal = jnp.where(sizes == 0, 1, safe_divide(signed, sizes))
+    return 100 * (1 - jnp.sum(abs2(core.at[(np.arange(rank),) * order].add(-ideal))) / rank)

@@ -1,0 +1,73 @@
+"""Leverage sampling: read fibres of the tensor itself, drawn by the factors' leverage scores."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide
+from kfjlt_jax.cp.dense import Dense
+from kfjlt_jax.cp.model import Factors, without
+from kfjlt_jax.cp.sample import Sample, take_fibres
+from kfjlt_jax.cp.update import Equations, solve
+
+# This share of the draws is uniform, so a slice that the model ignores can still be found.
+_UNIFORM = 0.15
+
+
+class WeightedRows(NamedTuple):
+    indices: Factors
+    weights: jax.Array
+
+    def design(self, others: Factors) -> tuple[jax.Array, jax.Array]:
+        rows = (f[:, i] for f, i in zip(others, self.indices, strict=True))
+        return functools.reduce(jnp.multiply, rows), self.weights
+
+
+class Leverage(NamedTuple):
+    def sample(self, tensor: Dense, bits: jax.Array, factors: Factors | None, mode: int) -> Sample:
+        others = without(range(len(tensor.shape)), mode)
+        scores = [_leverage(factors[k]) if factors else _energy(tensor, k) for k in others]
+        indices, odds = zip(*map(_draw, bits, scores), strict=True)
+        rows = WeightedRows(indices, functools.reduce(jnp.multiply, odds) / bits.shape[1])
+        fibres = take_fibres(tensor.values, indices, mode) / tensor.scale
+        observed = None if tensor.mask is None else take_fibres(tensor.mask, indices, mode)
+        return Sample(rows, fibres, observed)
+
+    def unmix(self, fibres: jax.Array, mode: int) -> jax.Array:
+        return fibres
+
+
+def _leverage(rows: jax.Array) -> jax.Array:
+    rows = lax.stop_gradient(rows)
+    dual = solve(Equations(matmul(rows, rows.conj().T), rows), jnp.zeros_like(rows), False)
+    return jnp.maximum(jnp.sum(rows.conj() * dual, axis=0).real, 0)
+
+
+def _energy(tensor: Dense, mode: int) -> jax.Array:
+    """Each slice's squared norm: what stands in for leverage when there is no model yet."""
+    values, order = lax.stop_gradient(tensor.values), len(tensor.shape)
+    if tensor.sharded or mode == order - 1:
+        return jnp.sum(abs2(values / tensor.scale), without(range(order), mode))
+    # The sums along the last mode are one pass, shared by all the others.
+    fibres = jnp.sum(abs2(values / tensor.scale), axis=-1)
+    return jnp.sum(fibres, without(range(order - 1), mode))
+
+
+def _draw(bits: jax.Array, scores: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Indices drawn about in proportion to `scores`, and the inverses of their probabilities.
+
+    Each share is rounded to a power of two. The draw is then exact in integers, and locally
+    constant in the data, so treating it as a constant gives the true derivative.
+    """
+    size = len(scores)
+    shares = (1 - _UNIFORM) * safe_divide(scores, scores.sum()) + _UNIFORM / size
+    # Seven tenths keeps equal shares of a power of two away from a rounding boundary.
+    tickets = binary_scale(shares * (0.7 * min(max(2**22, 64 * size), 2**31)))
+    tickets = jnp.maximum(tickets.astype(jnp.int32), 1)
+    ends = jnp.cumsum(tickets, dtype=jnp.int32)
+    drawn = (bits % ends[-1].astype(jnp.uint32)).astype(jnp.int32)
+    indices = jnp.searchsorted(ends, drawn, side="right").astype(jnp.int32)
+    return indices, ends[-1].astype(scores.dtype) / tickets[indices].astype(scores.dtype)

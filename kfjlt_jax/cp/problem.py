@@ -1,0 +1,105 @@
+"""A tensor made ready for sweeps: mixed or sampled as the plan says."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax._numerics import binary_scale, safe_divide, safe_sqrt
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.compression.compressed import Compressed, split_rows
+from kfjlt_jax.cp.dense import Dense
+from kfjlt_jax.cp.leverage import Leverage
+from kfjlt_jax.cp.makers import Maker
+from kfjlt_jax.cp.mixed import Mixed, mix
+from kfjlt_jax.cp.model import Factors, Model
+from kfjlt_jax.cp.plan import Plan, Sizes
+from kfjlt_jax.cp.sample import Sample, Sampler, fresh_equations, kept_sample
+from kfjlt_jax.cp.update import Equations
+
+_PROBE_ENTRIES = 2**17
+_PROBE_FIBRES = (128, 2048)
+
+
+class Problem(NamedTuple):
+    """`sampler` gives fresh rows and `kept` holds rows drawn once, by mode.
+
+    `probes` are rows that are never fitted. Using the same ones after every sweep makes
+    differences between estimates far less noisy than the estimates themselves.
+    """
+
+    tensor: Dense | None
+    sampler: Sampler | None
+    kept: dict[int, Sample]
+    probes: dict[int, Sample]
+    norm: jax.Array
+    l2: jax.Array
+
+    @property
+    def scale(self) -> jax.Array:
+        return binary_scale(self.norm)
+
+    @property
+    def total(self) -> jax.Array:
+        """The squared norm of the scaled tensor."""
+        return (self.norm / self.scale) ** 2
+
+    def with_tensor(self, data: Dense | Compressed) -> "Problem":
+        return self._replace(tensor=data) if isinstance(data, Dense) else self
+
+    def for_sizes(self, sizes: Sizes) -> "Problem":
+        """Only what sweeps of these sizes read, so that a gradient carries nothing else."""
+        if not any(sizes):
+            return self._replace(sampler=None, kept={}, probes={})
+        unread = all(sizes) and (self.sampler is None or isinstance(self.sampler, Mixed))
+        return self._replace(tensor=None) if unread else self
+
+    def equations(self, bits: jax.Array | None, factors: Factors, mode: int) -> Equations:
+        """The normal equations of one mode: sketched, or exact without `bits`."""
+        if mode in self.kept:
+            return self.kept[mode].equations(factors, mode)
+        if bits is not None and self.sampler is not None:
+            return fresh_equations(self.sampler, self.tensor, bits, factors, mode)
+        assert self.tensor is not None
+        return self.tensor.equations(factors, mode)
+
+    def estimated_residual(self, model: Model) -> jax.Array:
+        estimates = [probe.residual(model, mode) for mode, probe in self.probes.items()]
+        return jnp.mean(jnp.stack(estimates))
+
+    def residual(self, model: Model) -> jax.Array:
+        """The squared error, exactly if the tensor is at hand."""
+        return self.tensor.residual(model) if self.tensor else self.estimated_residual(model)
+
+    def relative(self, squares: jax.Array) -> jax.Array:
+        return safe_sqrt(safe_divide(squares, self.total))
+
+
+def prepare(plan: Plan, seed: jax.Array, data: Dense | Compressed, l2: jax.Array) -> Problem:
+    if isinstance(data, Compressed):
+        return Problem(None, None, *split_rows(data), l2)
+    if plan.exact:
+        return Problem(data, None, {}, {}, data.norm, l2)
+    sampler: Sampler = Leverage()
+    if plan.sketch == "kfjlt":
+        sampler = mix(draws.signs(seed, data.shape, data.dtype), data)
+    mode, count = _probe_size(data.shape)
+    bits = draws.bits(seed, draws.Stream.PROBE, (len(data.shape) - 1, count))
+    probes = {mode: kept_sample(sampler, data, bits, mode)}
+    if isinstance(plan.sketch, Maker):
+        sampler = plan.sketch
+    if plan.resample:
+        return Problem(data, sampler, {}, probes, data.norm, l2)
+    drawn = enumerate(draws.row_bits(seed, draws.Stream.KEPT, plan.sizes))
+    kept = {k: kept_sample(sampler, data, b, k) for k, b in drawn if b is not None}
+    return Problem(data, None, kept, probes, data.norm, l2)
+
+
+def _probe_size(shape: tuple[int, ...]) -> tuple[int, int]:
+    """The mode whose fibres make the probe, the last one unless it is extreme, and their number."""
+    fewest, most = _PROBE_FIBRES
+    usable = [k for k, n in enumerate(shape) if 16 <= n <= 4096]
+    mode = usable[-1] if usable else max(
+        range(len(shape)), key=lambda k: shape[k] if shape[k] < 16 else -shape[k]
+    )
+    return mode, min(max(_PROBE_ENTRIES // shape[mode], fewest), most)
