@@ -1,6 +1,7 @@
 """The interface that every sketch shares: reading inputs, checking them and compiling."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -129,11 +130,13 @@ class Sketch(abc.ABC):
         return _transpose(self, basis).reshape(m, n)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class RowSketch(Sketch):
-    """A sketch with the fields `shape` and `m`, whose output is a vector."""
+    """A sketch drawn from one key, whose output is a vector."""
 
-    shape: Shape
-    m: int
+    key: jax.Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    m: int = dataclasses.field(metadata=STATIC)
 
     @property
     def in_shape(self) -> Shape:
@@ -221,7 +224,7 @@ def _transpose(S: Sketch, y: jax.Array) -> jax.Array:
     """Sᵀy. Pulling y back through the fast forward map costs the same as that map."""
     shape = (*y.shape[: -len(S.out_shape)], *S.in_shape)
     dtype = jax.eval_shape(S._dense, jax.ShapeDtypeStruct(shape, y.dtype)).dtype
-    return jax.vjp(S._dense, jnp.zeros(shape, dtype))[1](y.astype(dtype))[0]
+    return jax.vjp(S._dense, jnp.zeros_like(y, dtype, shape))[1](y.astype(dtype))[0]
 
 
 def _sketch_placed(S: Sketch, x: jax.Array, batch: Shape, place: Placement | None) -> jax.Array:

@@ -36,6 +36,7 @@ TRANSFORMS = ("real_dft", "dft", "dct", "hadamard")
 class Draw(NamedTuple):
     """What a key decides: each mode's signs `(n_k,)`, and each mode's index `(m,)` of each row.
 
+    The first mode's signs carry the sketch's scale, which saves a product for every output.
     With "real_dft", rows come twice, and `imaginary` `(m,)` marks those that give that part.
     """
 
@@ -46,9 +47,6 @@ class Draw(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _SampledTransform(RowSketch):
-    key: jax.Array
-    shape: Shape = dataclasses.field(metadata=STATIC)
-    m: int = dataclasses.field(metadata=STATIC)
     transform: str = dataclasses.field(metadata=STATIC)
     replace: bool = dataclasses.field(metadata=STATIC)
 
@@ -60,13 +58,14 @@ class _SampledTransform(RowSketch):
         sign_key, row_key = jax.random.split(self.key)
         coins = computed_once(random_signs(sign_key, (sum(lengths) + 1,), real_dtype(dtype)))
         signs = split_modes(coins[:-1], lengths)
+        signs[0] *= math.sqrt((2 if self.transform == "real_dft" else 1) / self.m)
         padded = [padded_length(self._basis, n) for n in lengths]
         if self.transform != "real_dft":
             return Draw(signs, sample_rows(row_key, padded, self.m, self.replace), None)
         # Gathering each row twice, straight into the output, beats stacking the parts afterwards.
         half = self.m // 2
         rows = jnp.stack(sample_rows(row_key, padded, self.m - half, self.replace))
-        rows = computed_once(jnp.concatenate([rows[:, :half], rows], axis=1))
+        rows = jnp.concatenate([rows[:, :half], rows], axis=1)
         position = jnp.arange(self.m, dtype=np.int32)
         imaginary = jnp.where(position < 2 * half, position >= half, coins[-1] > 0)
         return Draw(signs, list(rows), imaginary)
@@ -75,14 +74,14 @@ class _SampledTransform(RowSketch):
         """The sketch of `x`, where `sample(x)` gives the sampled entries of its transform."""
         z = sample(x)
         if draw.imaginary is None:
-            return z * self.m**-0.5
+            return z
         if jnp.iscomplexobj(jax.tree.leaves(x)[0]):
             # The parts are those of the rows, not of the result: w holds the conjugate rows.
             w = sample(jax.tree.map(jnp.conj, x)).conj()
             real, imag = (z + w) * 0.5, (z - w) * -0.5j
         else:
             real, imag = z.real, z.imag
-        return jnp.where(draw.imaginary, imag, real) * math.sqrt(2 / self.m)
+        return jnp.where(draw.imaginary, imag, real)
 
 
 @jax.tree_util.register_dataclass

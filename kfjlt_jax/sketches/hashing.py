@@ -11,9 +11,7 @@ from jax.typing import DTypeLike
 from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax._checks import as_key
 from kfjlt_jax.sketches.base import (
-    STATIC,
     RowSketch,
-    Shape,
     ShapeLike,
     Sketch,
     VectorSketch,
@@ -35,10 +33,6 @@ def _add_to_buckets(x: jax.Array, buckets: jax.Array, m: int) -> jax.Array:
 class CountSketch(VectorSketch):
     """The sketch that `count_sketch` makes."""
 
-    key: jax.Array
-    shape: Shape = dataclasses.field(metadata=STATIC)
-    m: int = dataclasses.field(metadata=STATIC)
-
     def _dense(self, x: jax.Array) -> jax.Array:
         buckets, signs = random_hashes(self.key, self.shape, self.m, real_dtype(x.dtype))
         return _add_to_buckets(x * signs, buckets, self.m)
@@ -48,10 +42,6 @@ class CountSketch(VectorSketch):
 @dataclasses.dataclass(frozen=True, eq=False)
 class TensorSketch(RowSketch):
     """The sketch that `tensor_sketch` makes."""
-
-    key: jax.Array
-    shape: Shape = dataclasses.field(metadata=STATIC)
-    m: int = dataclasses.field(metadata=STATIC)
 
     def _hashes(self, dtype: DTypeLike) -> tuple[list[jax.Array], list[jax.Array]]:
         buckets, signs = random_hashes(self.key, (sum(self.shape),), self.m, real_dtype(dtype))

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax._checks import as_key
-from kfjlt_jax.sketches.base import STATIC, RowSketch, Shape, Sketch, checked_sizes
+from kfjlt_jax.sketches.base import RowSketch, Sketch, checked_sizes
 from kfjlt_jax.sketches.placement import on_auto_axes
 from kfjlt_jax.structured import KhatriRao, Kron, checked_khatri_rao
 from kfjlt_jax.transforms.fast import take
@@ -21,10 +21,7 @@ from kfjlt_jax.transforms.leverage import leverage_probabilities, weighted_rows
 class LeverageSampling(RowSketch):
     """The sketch that `leverage_sampling` makes. `probabilities[k]` has shape `(n_k,)`."""
 
-    key: jax.Array
     probabilities: tuple[jax.Array, ...]
-    shape: Shape = dataclasses.field(metadata=STATIC)
-    m: int = dataclasses.field(metadata=STATIC)
 
     def _draw(self, dtype: DTypeLike) -> tuple[list[jax.Array], list[jax.Array]]:
         """Each mode's rows, and its share of their weights. A product of chances may underflow."""
@@ -71,4 +68,4 @@ def leverage_sampling(key: jax.Array, A: KhatriRao, m: int) -> Sketch:
         )
     A = checked_khatri_rao(A)
     shape, m = checked_sizes([len(f) for f in A.factors], m)
-    return LeverageSampling(key, _probabilities(A), shape, m)
+    return LeverageSampling(key, shape, m, _probabilities(A))

@@ -33,9 +33,6 @@ from kfjlt_jax.transforms.distributions import DISTRIBUTIONS, random_entries, sp
 class RandomProjection(VectorSketch):
     """The sketch that `random_projection` makes."""
 
-    key: jax.Array
-    shape: Shape = dataclasses.field(metadata=STATIC)
-    m: int = dataclasses.field(metadata=STATIC)
     dist: str = dataclasses.field(metadata=STATIC)
 
     def _rows(self, indices: jax.Array, dtype: DTypeLike) -> jax.Array:
@@ -57,9 +54,6 @@ class RandomProjection(VectorSketch):
 class TRP(RowSketch):
     """The sketch that `trp` makes."""
 
-    key: jax.Array
-    shape: Shape = dataclasses.field(metadata=STATIC)
-    m: int = dataclasses.field(metadata=STATIC)
     dist: str = dataclasses.field(metadata=STATIC)
     repeats: int = dataclasses.field(metadata=STATIC)
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from kfjlt_jax._numerics import matmul
@@ -33,7 +34,7 @@ def sample_tensor(transform: str, x: jax.Array, signs: Arrays, rows: Arrays) -> 
         return _sample_dft(functools.reduce(operator.mul, jnp.ix_(*signs), x), rows)
     for s in reversed(signs):
         x = jnp.moveaxis(_real_transform(transform, x, s), -1, -len(rows))
-    return take(x, rows)
+    return _take_stored(x, rows)
 
 
 def sample_kron(transform: str, factors: Arrays, signs: Arrays, rows: Arrays) -> jax.Array:
@@ -63,12 +64,18 @@ def hadamard(x: jax.Array) -> jax.Array:
     return x.reshape(*batch, n)
 
 
+def _take_stored(x: jax.Array, rows: Arrays) -> jax.Array:
+    """`take` for a large batch. Narrow unsigned indices are the cheapest to load and to clamp."""
+    narrow = np.min_scalar_type(max(x.shape[-len(rows) :]))
+    return take(x, [computed_once(jnp.asarray(i).astype(narrow)) for i in rows])
+
+
 def _dct(x: jax.Array, signs: jax.Array) -> jax.Array:
     """The DCT-II of `signs * x`, from one real FFT of the same length (Makhoul's method)."""
     n = x.shape[-1]
     j = jnp.arange(n, dtype=jnp.int32)
-    evens_then_odds = computed_once(jnp.where(2 * j < n, 2 * j, 2 * (n - j) - 1))
-    v = take(x, [evens_then_odds]) * computed_once(signs[evens_then_odds])
+    evens_then_odds = jnp.where(2 * j < n, 2 * j, 2 * (n - j) - 1)
+    v = _take_stored(x, [evens_then_odds]) * computed_once(signs[evens_then_odds])
     z = _sample_dft(v, [j])
     angle, scale = j.astype(x.dtype) * (math.pi / (2 * n)), jnp.where(j == 0, 1, math.sqrt(2))
     cos, sin = computed_once(scale * jnp.stack([jnp.cos(angle), jnp.sin(angle)]))
@@ -91,9 +98,9 @@ def _sample_dft(x: jax.Array, rows: Arrays) -> jax.Array:
         axes = range(max(stop - 3, -len(shape)), stop)
         x = (jnp.fft.rfftn if real and stop == 0 else jnp.fft.fftn)(x, axes=tuple(axes))
     if not real:
-        return take(x, rows)
+        return _take_stored(x, rows)
     # Real data keeps half its spectrum: the entry at -j is the conjugate of that at j.
     mirrored = rows[-1] > shape[-1] // 2
     kept = [jnp.where(mirrored & (i > 0), n - i, i) for i, n in zip(rows, shape, strict=True)]
-    z = take(x, [computed_once(i) for i in kept])
+    z = _take_stored(x, kept)
     return lax.complex(z.real, z.imag * computed_once(1 - 2 * mirrored.astype(z.real.dtype)))

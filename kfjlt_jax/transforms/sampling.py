@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax.transforms.cpu import computed_once
-
 # The longest mode, and the most rows. Sums of two indices then stay within int32.
 MAX_LENGTH = 2**30
 
@@ -32,8 +30,7 @@ def sample_rows(
         numbers = _uniform_words(key, [2**31] * 2, sizes[0], distinct=True)
         positions = jnp.arange(sizes[0], dtype=np.uint32)
         words = lax.sort((*numbers, positions), num_keys=2, is_stable=False)[-1][None, :m]
-    digits = [i for word, group in zip(words, groups, strict=True) for i in _digits(word, group)]
-    return tuple(computed_once(jnp.stack(digits)))
+    return tuple(i for word, group in zip(words, groups, strict=True) for i in _digits(word, group))
 
 
 def draw_until(
@@ -47,7 +44,9 @@ def draw_until(
         bits = jnp.where(rejected, fresh, bits)
         return attempt + 1, bits, rejects(bits)
 
-    start = (jnp.uint32(0), jnp.zeros(shape, np.uint32), jnp.ones(shape, bool))
+    # Inside `shard_map` the state's type must say from the start which devices it varies over.
+    rejected = jnp.ones_like(rejects(jnp.zeros_like(jax.random.key_data(key), shape=shape)))
+    start: tuple[jax.Array, ...] = (jnp.uint32(0), jnp.zeros_like(rejected, np.uint32), rejected)
     return lax.while_loop(lambda state: jnp.any(state[2]), redraw, start)[1]
 
 

@@ -32,7 +32,7 @@ def drawn(f):
 
 def sampled_transform(S, lengths):
     signs, rows, imaginary = drawn(lambda: S._draw(lengths, np.float32))
-    mixers = [unitary(S.transform, n) * s for n, s in zip(lengths, signs, strict=True)]
+    mixers = [unitary(S.transform, n) * np.sign(s) for n, s in zip(lengths, signs, strict=True)]
     sampled = kron(mixers)[np.ravel_multi_index(rows, [len(F) for F in mixers])]
     size = math.prod(len(F) for F in mixers)
     if S.transform != "real_dft":

@@ -82,6 +82,13 @@ def main():
         seen["tensor gradient"] = observe(gradient, S, x, columns, pulled[0])
     eager = S(jax.device_put(x, NamedSharding(meshes["Auto"], P("d"))))
     seen["eager"] = {"error": relative_error(eager, matrix @ x.ravel())}
+    keys = jax.random.split(jax.random.key(0), 4)
+
+    def own_key(keys, y):
+        return kf.kfjlt(keys[0], SHAPE, M).adjoint(y)
+
+    manual = jax.shard_map(own_key, mesh=meshes["Auto"], in_specs=P("d"), out_specs=P("d"))
+    assert jax.eval_shape(manual, keys, y).shape == pulled.shape
     print(json.dumps(seen))
 
 

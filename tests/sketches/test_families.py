@@ -20,11 +20,19 @@ def test_all_rows_without_replacement_are_an_isometry(transform):
     assert_close(matrix.conj().T @ matrix, np.eye(15))
 
 
+def test_narrow_indices_reach_every_row_of_a_batch_that_they_cannot_count():
+    S, x = kf.kfjlt(KEY, 255, 255, transform="dct"), normal(300, 255)
+    matrix = matrix_of(S)
+    y, back = jax.jit(lambda x: (S(x), S.adjoint(x)))(x)
+    assert_close(y, x @ matrix.T)
+    assert_close(back, x @ matrix)
+
+
 def test_forty_modes_are_never_formed():
     S = kf.kfjlt(KEY, (8,) * 40, 20, transform="dct")
     factors = normal(40, 8)
     signs, rows, _ = drawn(lambda: S._draw(S.shape, np.float32))
-    mixed = (np.stack(signs) * factors) @ unitary("dct", 8).T * 8**0.5
+    mixed = (np.sign(signs) * factors) @ unitary("dct", 8).T * 8**0.5
     expected = np.take_along_axis(mixed, np.stack(rows), axis=1).prod(axis=0) / 20**0.5
     assert_close(S(kf.Kron(list(factors))), expected)
 
