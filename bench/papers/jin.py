@@ -105,7 +105,7 @@ def figure_2(study):
 
 def figure_3(study):
     """A Kronecker vector is a harder input than a general one."""
-    shapes = study.pick([(64, 64), (16, 16, 16)], [(16, 16, 16)])
+    shapes = study.pick([(64, 64), (16, 16, 16)], [(64, 64)])
     curves = {shape: defaultdict(dict) for shape in shapes}
     for shape, m in study.progress(itertools.product(shapes, study.pick(SIZES, [500]))):
 
@@ -130,7 +130,7 @@ def figure_4(study):
     """Sampling rows of the product beats taking the product of sampled rows."""
     rng = np.random.default_rng(4)
     vectors = {2: list(rng.standard_normal((2, 125))), 3: list(rng.standard_normal((3, 25)))}
-    sides = {2: study.pick((10, 17, 24, 32), []), 3: study.pick((5, 7, 8, 10), [8])}
+    sides = {2: study.pick((10, 17, 24, 32), [17]), 3: study.pick((5, 7, 8, 10), [])}
     curves = {degree: defaultdict(dict) for degree in vectors}
     for degree, side in study.progress((d, side) for d in sides for side in sides[d]):
         factors, m = vectors[degree], side**degree

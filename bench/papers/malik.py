@@ -84,8 +84,9 @@ def compare(study, name, m, errors):
 def five_sketches(study):
     """Figures 1 to 3: the mean, standard deviation and maximum of the error in a distance."""
     sizes = study.pick((100, 200, 400, 700, 1000), [100])
+    names = study.pick(SKETCHES, ["KFJLT", "TRP", "TensorSketch"])
     errors = defaultdict(list)
-    for name, m in study.progress(itertools.product(SKETCHES, sizes)):
+    for name, m in study.progress(itertools.product(names, sizes)):
         errors[name].append(distance_errors(study, name, m))
         compare(study, name, m, errors[name][-1])
     figure, axes = study.panels(3, 3, sharex=True)

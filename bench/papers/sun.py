@@ -138,14 +138,14 @@ def low_rank(study):
     curves = {order: defaultdict(dict) for order in roots}
     for order, m in study.progress(itertools.product(roots, study.pick((5, 12, 25), [10]))):
         A, shape, curve = matrices[order], (roots[order],) * (2 * order - 2), curves[order]
-        for name in ("RP", "TRP", "mean of 5 TRPs"):
+        for name in (*study.pick(["RP"], []), "TRP", "mean of 5 TRPs"):
             curve[name][m] = low_rank_errors(study, A, shape, name, m)
         single, label = curve["TRP"][m], f"order {order}, m={m}"
         mean, error = curve["mean of 5 TRPs"][m], standard_error(single)
         study.compare(
             f"{label}: mean of 5, against one", mean, single.mean(), error=error, at_most=True
         )
-        if m > 6:
+        if m > 6 and "RP" in curve:
             energy = np.linalg.eigvalsh(A @ A.T)
             limit = math.sqrt((1 + 5 / (m - 6)) * energy[:-5].sum() / energy.sum())
             study.compare(f"{label}: RP, against lemma 1.2", curve["RP"][m], limit, at_most=True)

@@ -40,11 +40,11 @@ def calibrate(key: jax.Array, maker: Maker, x: Any, *, eps: float, delta: float)
     Set a maker's options with `functools.partial`, and wrap one with other arguments in a lambda.
 
     A size passes when 100/`delta` trials show, with 99% confidence, that it is large enough. So
-    the result errs upwards, typically by 10%. The search tries about six sizes and compiles for
-    each, so it does not work under `jit`.
+    the result errs upwards, and sizes within 3% are not told apart. The search compiles for each
+    size that it tries, so it does not work under `jit`.
 
     >>> import kfjlt_jax as kf
-    >>> x = kf.Kron([jnp.arange(8.0)] * 2)
+    >>> x = kf.Kron([np.arange(8.0)] * 2)
     >>> calibrate(jax.random.key(0), kf.trp, x, eps=0.5, delta=0.2) > 20
     True
     """
