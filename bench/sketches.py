@@ -7,7 +7,6 @@ import argparse
 import functools
 import math
 import statistics
-import time
 from pathlib import Path
 
 import jax
@@ -16,27 +15,13 @@ import numpy as np
 import scipy.fft
 
 import kfjlt_jax as kf
+from bench.timing import measure
 from kfjlt_jax.transforms.cpu import in_cache
 from kfjlt_jax.transforms.fast import hadamard
 
 # (shape, batch, m)
 BATCHES = [((125, 125), 1000, 1000), ((128,) * 3, 4096, 1024), ((1024,) * 3, 1024, 4096)]
 QUICK_BATCHES = [((25, 25), 100, 100)]
-
-
-def measure(call, seconds):
-    """The median time of `call()` over about `seconds`, and what its first call took on top."""
-
-    def once():
-        start = time.perf_counter()
-        jax.block_until_ready(call())
-        return time.perf_counter() - start
-
-    first, times = once(), []
-    while len(times) < 5 or sum(times) < seconds:
-        times.append(once())
-    median = statistics.median(times)
-    return {"seconds": median, "compile_seconds": max(0.0, first - median)}
 
 
 def random_factors(shape, batch):

@@ -10,6 +10,7 @@ from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.diagnostics import core_consistency, factor_match_score
 from kfjlt_jax.cp.result import Fit, Status
 from kfjlt_jax.cp.stepwise import ALSState, cp_als_init, cp_als_sweep
+from kfjlt_jax.io.files import load, save
 from kfjlt_jax.linalg.least_squares import lstsq
 from kfjlt_jax.linalg.ranges import low_rank, range_finder
 from kfjlt_jax.sizing.calibration import calibrate
@@ -51,12 +52,14 @@ __all__ = [
     "kfjlt",
     "leverage_sampling",
     "leverage_scores",
+    "load",
     "low_rank",
     "lstsq",
     "modewise",
     "modewise_coherence",
     "random_projection",
     "range_finder",
+    "save",
     "tensor_sketch",
     "trp",
 ]

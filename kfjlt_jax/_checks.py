@@ -24,7 +24,7 @@ def as_key(key: Any) -> jax.Array:
             f"The first argument must be a PRNG key, got {given}. "
             "Make one from a seed with jax.random.key(seed)."
         )
-    typed = jax.random.wrap_key_data(key) if key.dtype == np.uint32 else jnp.asarray(key)
+    typed: Any = jax.random.wrap_key_data(jnp.asarray(key)) if key.dtype == np.uint32 else key
     if typed.ndim:
         raise ValueError(
             f"Expected one PRNG key, got a batch of shape {typed.shape}. "
@@ -89,7 +89,9 @@ def as_penalty(value: Any, name: str = "l2") -> jax.Array:
 
 @functools.cache
 def _memory_bytes() -> int:
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    limits: list[Any] = [
+        (device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()
+    ]
     if all(limits):
         return sum(limits) * jax.process_count()
     if hasattr(os, "sysconf"):

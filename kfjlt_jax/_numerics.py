@@ -1,6 +1,8 @@
 """Numerical guards, each with its reason."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,10 +55,14 @@ def safe_norm(x: jax.Array, axis: Axis = None, keepdims: bool = False) -> jax.Ar
     return norm if keepdims else jnp.squeeze(norm, axis)
 
 
-def row_major(x: jax.Array) -> jax.Array:
-    """`x`, behind a fence that memory layouts do not cross. It goes on both sides of an FFT.
+def fenced(fft: Callable[..., jax.Array], x: jax.Array, *args: Any, **options: Any) -> jax.Array:
+    """`fft(x, ...)`, between fences that memory layouts do not cross.
 
     In a loop, XLA's CPU backend lets the column-major layout of a nearby LAPACK call spread to
     an FFT, which then fails at run time (seen in JAX 0.10 and 0.12).
     """
-    return lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)
+
+    def fence(x: jax.Array) -> jax.Array:
+        return lax.optimization_barrier(x.ravel()).reshape(x.shape)
+
+    return fence(fft(fence(x), *args, **options))

@@ -1,5 +1,13 @@
+import os
+
 import jax
 import pytest
+
+# The suite spends its time compiling small programs, and these flags halve that. XLA aborts on a
+# flag that it does not know, so the second is passed only to versions known to have it.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+FLAGS = FLAGS if jax.__version_info__ < (0, 11) else FLAGS[:1]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax._checks import as_key, as_penalty, as_size
 from kfjlt_jax.cp import inputs, solver
-from kfjlt_jax.cp.mesh import on_any_mesh
 from kfjlt_jax.cp.plan import Plan, make_plan
 from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.sketches.placement import on_auto_axes
 
 
 def checked_call(
@@ -31,7 +31,7 @@ def checked_call(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _fit(plan: Plan, *arrays: Any) -> Fit:
-    return on_any_mesh(functools.partial(solver.fit, plan), *arrays)
+    return on_auto_axes(functools.partial(solver.fit, plan), *arrays)
 
 
 def cp_als(

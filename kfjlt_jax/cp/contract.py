@@ -16,6 +16,7 @@ from jax import lax
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide
 from kfjlt_jax.cp.loop import any_in_batch
 from kfjlt_jax.cp.model import Factors, without
+from kfjlt_jax.sketches.placement import replicated
 from kfjlt_jax.structured import balanced_split, kron_rows
 
 _RESIDUAL_CHUNK = 2**20  # entries of the model that exist at once: a few megabytes stay in cache
@@ -33,6 +34,14 @@ def outer_rows(factors: Sequence[jax.Array]) -> jax.Array:
         return outer[..., None] * jnp.expand_dims(factor, range(1, outer.ndim))
 
     return functools.reduce(extend, factors)
+
+
+def contract_others(rows: jax.Array, tensor: jax.Array, mode: int) -> jax.Array:
+    """`rows` `(R, *other modes)` times `tensor`, `(R, n_mode)`, with both ends on every device."""
+    axes = range(1, tensor.ndim), without(range(tensor.ndim), mode)
+    # Without the barrier the product itself is replicated, by gathering the tensor.
+    product = lax.optimization_barrier(contract(replicated(rows, tensor), tensor, *axes))
+    return replicated(product, tensor)
 
 
 @jax.custom_jvp
@@ -62,8 +71,7 @@ def mttkrp(tensor: jax.Array, factors: Factors, mode: int, sharded: bool) -> jax
     `mode`. It is the same for every mode of a half, so the compiler does two passes a sweep.
     """
     if sharded:
-        others = without(range(tensor.ndim), mode)
-        return contract(outer_rows(without(factors, mode)), tensor, range(1, tensor.ndim), others)
+        return contract_others(outer_rows(without(factors, mode)), tensor, mode)
     split = balanced_split(tensor.shape)
     matrix = tensor.reshape(math.prod(tensor.shape[:split]), -1)
     if mode >= split:
@@ -88,7 +96,8 @@ def _reduce(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
 
 def _whole_residual(tensor: jax.Array, mask: Any, scale: jax.Array, factors: Factors) -> jax.Array:
     longest = max(range(tensor.ndim), key=tensor.shape.__getitem__)
-    model = contract(outer_rows(without(factors, longest)), factors[longest], (0,), (0,))
+    left, right = replicated((outer_rows(without(factors, longest)), factors[longest]), tensor)
+    model = contract(left, right, (0,), (0,))
     return _squares(tensor / scale - jnp.moveaxis(model, -1, longest), mask)
 
 

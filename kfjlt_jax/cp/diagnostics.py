@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from kfjlt_jax._checks import check_fits
 from kfjlt_jax._numerics import abs2, einsum, matmul, safe_divide, safe_norm
 from kfjlt_jax.cp.inputs import as_tensor, known_false
+from kfjlt_jax.linalg.factorisations import pseudoinverse
 from kfjlt_jax.structured import CP, checked_cp
 
 
@@ -90,7 +91,7 @@ def _consistency(core: jax.Array, cp: CP) -> jax.Array:
     sizes = jnp.abs(signed)
     roots = jnp.where(sizes == 0, 1, sizes) ** (1 / order)
     for factor in reversed(cp.factors):
-        inverse = jnp.linalg.pinv(_unit_columns(factor), rtol=rank * jnp.finfo(sizes.dtype).eps)
+        inverse = pseudoinverse(_unit_columns(factor))
         core = einsum("ri,...i->r...", inverse / roots[:, None], core)
     ideal = jnp.where(sizes == 0, 1, safe_divide(signed, sizes))
     return 100 * (1 - jnp.sum(abs2(core.at[(np.arange(rank),) * order].add(-ideal))) / rank)

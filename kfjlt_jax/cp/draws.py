@@ -12,9 +12,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax import lax
 
 from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._numerics import abs2
 
 
 class Stream(enum.IntEnum):
@@ -60,13 +61,14 @@ def signs(seed: jax.Array, shape: Sequence[int], dtype: np.dtype) -> tuple[jax.A
     return _by_mode(1 - 2 * coins.astype(real_dtype(dtype)), shape)
 
 
-def gaussian_rows(
+def unit_rows(
     seed: jax.Array, stream: int, count: int, shape: Sequence[int], dtype: np.dtype
 ) -> tuple[jax.Array, ...]:
-    """Normal rows `(count, n)` for each mode, the same in either precision."""
+    """Rows `(count, n)` in random directions for each mode, the same in either precision."""
     words = bits(seed, stream, (1 + (dtype.kind == "c"), count, sum(shape)))
-    parts = ndtri(((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23)
-    return _by_mode((parts[0] + 1j * parts[1] if dtype.kind == "c" else parts[0]).astype(dtype), shape)
+    parts = ((words >> 9).astype(real_dtype(dtype)) + 0.5) * 2.0**-22 - 1  # in (-1, 1), never 0
+    rows = _by_mode(lax.complex(*parts) if dtype.kind == "c" else parts[0], shape)
+    return tuple(f * lax.rsqrt(jnp.sum(abs2(f), axis=1, keepdims=True)) for f in rows)
 
 
 def row_bits(

@@ -12,15 +12,21 @@ from kfjlt_jax._checks import check_choice, check_fits
 from kfjlt_jax.cp import contract
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm, fitted_rows
 from kfjlt_jax.cp.dense import Dense
-from kfjlt_jax.cp.mesh import is_sharded, on_any_mesh
 from kfjlt_jax.cp.plan import Traits
 from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.sketches.placement import on_auto_axes, placement_of
 from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp
 
 
 def known_false(condition: Any) -> bool:
     """Whether `condition` is false and, not being traced, can be seen to be."""
     return not isinstance(condition, jax.core.Tracer) and not bool(condition)
+
+
+def is_sharded(x: jax.Array) -> bool:
+    """Whether `x` may be split over devices. Under `jit` only its mesh is known."""
+    place = placement_of(x)
+    return place is not None and (place.spec is None or any(place.spec))
 
 
 def check_tensor_shape(shape: tuple[int, ...]) -> None:
@@ -52,8 +58,10 @@ def as_tensor(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
 def _as_mask(mask: Any, shape: tuple[int, ...]) -> jax.Array:
     mask = unwrap(mask, "mask")
     boolean = getattr(mask, "dtype", None) == np.bool_
-    mask = jnp.asarray(mask if isinstance(mask, jax.Array) else np.asarray(mask)) if boolean else (
-        as_array(mask, "mask")
+    mask = (
+        jnp.asarray(mask if isinstance(mask, jax.Array) else np.asarray(mask))
+        if boolean
+        else (as_array(mask, "mask"))
     )
     sizes = zip(mask.shape[::-1], shape[::-1], strict=False)
     if mask.ndim > len(shape) or any(given not in (1, needed) for given, needed in sizes):
@@ -75,7 +83,7 @@ def _observed(values: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]
     return jnp.where(mask, values, 0), full
 
 
-_norm = jax.jit(functools.partial(on_any_mesh, contract.norm))
+_norm = jax.jit(functools.partial(on_auto_axes, contract.norm))
 
 
 def describe(X: Any, mask: Any) -> tuple[Any, Traits]:

@@ -12,6 +12,7 @@ from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.model import Factors, without
 from kfjlt_jax.cp.sample import Sample, take_fibres
 from kfjlt_jax.cp.update import Equations, solve
+from kfjlt_jax.sketches.placement import replicated
 
 # This share of the draws is uniform, so a slice that the model ignores can still be found.
 _UNIFORM = 0.15
@@ -48,12 +49,14 @@ def _leverage(rows: jax.Array) -> jax.Array:
 
 def _energy(tensor: Dense, mode: int) -> jax.Array:
     """Each slice's squared norm: what stands in for leverage when there is no model yet."""
-    values, order = lax.stop_gradient(tensor.values), len(tensor.shape)
+    # Scaling first would copy the tensor. If the squares leave the range, the draw is uniform.
+    squares, order = abs2(lax.stop_gradient(tensor.values)), len(tensor.shape)
     if tensor.sharded or mode == order - 1:
-        return jnp.sum(abs2(values / tensor.scale), without(range(order), mode))
-    # The sums along the last mode are one pass, shared by all the others.
-    fibres = jnp.sum(abs2(values / tensor.scale), axis=-1)
-    return jnp.sum(fibres, without(range(order - 1), mode))
+        sums = jnp.sum(squares, without(range(order), mode))
+    else:  # the sums along the last mode are one pass, shared by all the others
+        sums = jnp.sum(squares.sum(axis=-1), without(range(order - 1), mode))
+    sums = replicated(sums, tensor.values)
+    return jnp.where(jnp.isfinite(sums.sum()), sums, 1)
 
 
 def _draw(bits: jax.Array, scores: jax.Array) -> tuple[jax.Array, jax.Array]:

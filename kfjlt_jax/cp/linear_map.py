@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree import unflatten
 
 Map = Callable[[Any, Any], Any]
 
@@ -28,7 +29,9 @@ def linear_map(push: Map, pull: Map, constants: Any, x: Any, like: Any) -> Any:
     y_leaves, y_tree = jax.tree.flatten(like)
 
     def flat(function: Map, tree: Any) -> Map:
-        return lambda c, v: jax.tree.leaves(function(constant_tree.unflatten(c), tree.unflatten(v)))
+        return lambda c, v: jax.tree.leaves(
+            function(unflatten(constant_tree, c), unflatten(tree, v))
+        )
 
     results = _linear_map.bind(
         *constant_leaves,
@@ -38,7 +41,7 @@ def linear_map(push: Map, pull: Map, constants: Any, x: Any, like: Any) -> Any:
         count=len(constant_leaves),
         types=tuple(map(jax.typeof, y_leaves)),
     )
-    return y_tree.unflatten(results)
+    return unflatten(y_tree, results)
 
 
 def _apply(*args: Any, push: Map, count: int, **_: Any) -> Any:
@@ -72,13 +75,9 @@ def _batch(
         push=jax.vmap(push, (constant_axes, 0), axis_size=size),
         pull=jax.vmap(pull, (constant_axes, 0), axis_size=size),
         count=count,
-        types=jax.tree.map(lambda t: _batched_type(t, size), types),
+        types=tuple(jax.core.ShapedArray((size, *t.shape), t.dtype) for t in types),
     )
     return results, [0] * len(results)
-
-
-def _batched_type(aval: Any, size: int) -> Any:
-    return jax.core.ShapedArray((size, *aval.shape), aval.dtype)
 
 
 _linear_map.def_impl(_apply)

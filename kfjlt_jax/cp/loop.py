@@ -106,7 +106,9 @@ def scan_while(
             active = any_in_batch(running(inputs[0]))
             return lax.cond(active, one, lambda bars, *_: bars, bars, *inputs), None
 
-        return lax.scan(jax.checkpoint(body, prevent_cse=False), bars, (states, values), reverse=True)[0]
+        return lax.scan(
+            jax.checkpoint(body, prevent_cse=False), bars, (states, values), reverse=True
+        )[0]
 
     def push(constants: Any, dots: Any) -> Any:
         primals = constants[:2]
@@ -124,11 +126,15 @@ def scan_while(
 
     @run.defjvp
     def run_jvp(primals: Any, tangents: Any) -> Any:
-        last, values, states = forward(lengths, *primals, first=True)
+        last, values, states = forward(lengths, primals[0], primals[1], first=True)
 
         outputs = (last, values)
         dots = linear_map(
-            push, pull, (*primals, states), _floating(primals, tangents), _floating(outputs, outputs)
+            push,
+            pull,
+            (*primals, states),
+            _floating(primals, tangents),
+            _floating(outputs, outputs),
         )
         return outputs, _complete(outputs, dots)
 

@@ -87,14 +87,18 @@ class Mixed(NamedTuple):
     values: jax.Array
     signs: Factors
 
-    def sample(self, tensor: Dense | None, bits: jax.Array, factors: Factors | None, mode: int) -> Sample:
+    def sample(
+        self, tensor: Dense | None, bits: jax.Array, factors: Factors | None, mode: int
+    ) -> Sample:
         shape, count = self.values.shape, bits.shape[1]
         run = 1
         if factors and mode != len(shape) - 1:
             most = count // (_RUNS_PER_COMPONENT * len(factors[0]))
             run = max(min(most, _LONGEST_RUN, shape[-1]), 1)
         choices = without((*shape[:-1], -(-shape[-1] // run)), mode)
-        drawn = list((bits[:, : count // run] % np.uint32(choices)[:, None]).astype(jnp.int32))
+        drawn = list(
+            (bits[:, : count // run] % np.array(choices, np.uint32)[:, None]).astype(jnp.int32)
+        )
         weights = jnp.full(count // run, math.prod(choices) / (count // run), self.signs[0].dtype)
         if run == 1:
             fibres = take_fibres(self.values, drawn, mode)

@@ -34,8 +34,9 @@ def without(items: Sequence, mode: int) -> tuple:
 def unit_rows(rows: jax.Array, fallback: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The rows' norms and directions. A vanished row takes `fallback`'s, so it can come back."""
     squares = jnp.sum(abs2(rows), axis=1, keepdims=True)
-    # Below this the derivative of the direction overflows, and the row is far under rounding.
-    vanished = squares < jnp.finfo(squares.dtype).tiny ** 0.6
+    # Such a row is rounding error, and the derivative of its direction could overflow.
+    info = jnp.finfo(squares.dtype)
+    vanished = squares < info.eps**2 * squares.max() + info.tiny**0.5
     norms = jnp.sqrt(jnp.where(vanished, 1, squares))
     return jnp.where(vanished, 0, norms)[:, 0], jnp.where(vanished, fallback, rows / norms)
 

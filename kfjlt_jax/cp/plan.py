@@ -5,16 +5,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from kfjlt_jax._checks import as_flag, as_penalty, as_shape, as_size, check_choice
+from kfjlt_jax._checks import as_flag, as_penalty, as_shape, as_size, check_choice, check_fits
 from kfjlt_jax.cp.makers import Maker
 from kfjlt_jax.sketches.fourier import kfjlt
 from kfjlt_jax.sketches.leverage import leverage_sampling
 
 # A sketched solution's squared error is too high by about rank / rows in each mode.
-import os
-_ROWS_PER_COMPONENT = int(os.environ.get("RPC",96))
-_FEWEST_ROWS = int(os.environ.get("FEW",512))
-_GROWTH = int(os.environ.get("GROW",4))
+_ROWS_PER_COMPONENT = 96
+_FEWEST_ROWS = 512
 # A fibre read at random costs about this many entries read in order.
 _GATHER_COST = 8
 # Below this many entries everything is in cache, and a sweep's time is its fixed overhead.
@@ -30,6 +28,7 @@ class Plan:
     rank: int
     sketch: str | Maker
     sizes: Sizes  # the rows of each mode's problem, or None where it is solved exactly
+    small: bool
     tol: float | None
     resample: bool
     max_sweeps: int
@@ -113,13 +112,16 @@ def make_plan(
         )
     resample = not implicit if resample is None else resample
     sizes = _sizes(method, traits, rank, size, resample)
+    max_sweeps = as_size(max_sweeps, "max_sweeps")
+    check_fits((max_sweeps,), "float32", "The history", "Lower max_sweeps.")
     return Plan(
         rank=rank,
         sketch=method,
         sizes=sizes,
+        small=math.prod(traits.shape) < _SMALL,
         tol=_tolerance(tol),
         resample=resample,
-        max_sweeps=as_size(max_sweeps, "max_sweeps"),
+        max_sweeps=max_sweeps,
         polish=0 if polish is None and not any(sizes) else polish,
         start=start,
         free=free,
@@ -187,6 +189,11 @@ def _free_modes(
         )
     if type(nonnegative).__name__ == "bool":  # Python's or NumPy's
         nonnegative = range(order) if nonnegative else ()
+    elif isinstance(nonnegative, int):  # 0 and 1 could as well mean False and True
+        raise TypeError(
+            f"nonnegative must be a bool or a list of modes, got {nonnegative}. "
+            f"For that one mode pass [{nonnegative}]."
+        )
     constrained = _modes(nonnegative, "nonnegative", order)
     if constrained and traits.complex:
         raise ValueError("nonnegative needs a real tensor, got a complex one. Leave it out.")
@@ -218,7 +225,8 @@ def _choose(method: Any, traits: Traits, rank: int, size: int | None, single: bo
         read = _first_size(rank, traits.masked) * sum(traits.shape)
         # A masked exact sweep also forms a Gram matrix for each slice, so sampling pays sooner.
         gains = entries >= (_SMALL // 4 if traits.masked else _SMALL) and 2 * read <= entries
-        if size is None and (single or not gains):
+        # One free mode or two components take so few sweeps that mixing is never repaid.
+        if size is None and (single or rank <= 2 or not gains):
             return "exact"
         method = "leverage" if traits.masked else "kfjlt"
     if traits.masked and method not in ("leverage", "exact"):

@@ -1,7 +1,6 @@
 """Exact sweeps at the end, which remove the noise that the sketches left in the factors."""
 
 import functools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +12,38 @@ from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.stopping import rounding_floor
 from kfjlt_jax.cp.sweep import Iterate, first_iterate, objective, sweep
 
-# By default polishing goes on while a sweep lowers the error by this share. So where the
-# sketches missed something, exact sweeps finish the job.
-_WORTHWHILE = float(os.environ.get("POL", 3e-4))
-_MOST_SWEEPS = 64
+# By default polishing goes on until as many sweeps again would lower the error by less than this
+# share, so where the sketches missed something, exact sweeps finish the job. The sketched sweeps
+# count as a head start.
+_REMAINING = 1.2e-2
+_HEAD_START = 24
+_MOST_SWEEPS = 256
 # A fit that `max_sweeps` cut short was meant to be cheap.
 _SWEEPS_IF_CUT_SHORT = 2
 
 
-def _step(plan: Plan, iterate: Iterate, data: tuple[Problem, jax.Array]) -> tuple:
-    problem, _ = data
+State = tuple[Iterate, jax.Array]  # with the most sweeps to run
+
+
+def _step(plan: Plan, state: State, problem: Problem) -> tuple[State, jax.Array]:
+    iterate, budget = state
     new, _, decrease = sweep(plan, (None,) * len(iterate.previous), iterate, problem)
     if plan.polish is None:
         # The error before the first sweep was only estimated, but the solves know what they shed.
         shed = jax.lax.stop_gradient(problem.relative(decrease))
         before = jnp.where(iterate.sweeps > 0, iterate.objective, jnp.hypot(new.objective, shed))
-        small = before <= new.objective * (1 + _WORTHWHILE)
-        overshot = (iterate.streak > 0) & (new.objective >= before)
+        prospect = (before - new.objective) * (new.sweeps + _HEAD_START) / _REMAINING
+        # Before momentum has built up, a sweep gains several times less than later ones will.
+        small = prospect * jnp.where(iterate.streak < 2, 4, 1) <= new.objective
+        overshot = (iterate.streak > 0) & (new.objective == before)
         settled = (small & ~overshot) | (new.objective < rounding_floor(new.error.dtype))
         new = new._replace(watch=new.watch._replace(settled=settled))
-    return new, new.error
+    return (new, budget), new.error
+
+
+def _running(state: State) -> jax.Array:
+    iterate, budget = state
+    return ~iterate.watch.settled & (iterate.sweeps < budget) & jnp.isfinite(iterate.error)
 
 
 def polish(
@@ -46,16 +57,12 @@ def polish(
         return iterate._replace(error=problem.relative(residual), objective=value), converged
     length = plan.polish or _MOST_SWEEPS
     budget = plan.polish or jnp.where(converged, _MOST_SWEEPS, _SWEEPS_IF_CUT_SHORT)
-    exact = problem.for_sizes((None,))
-
-    def step(state: tuple[Iterate, jax.Array], data: Problem) -> tuple:
-        new, error = _step(plan, state[0], (data, state[1]))
-        return (new, state[1]), error
-
-    def running(state: tuple[Iterate, jax.Array]) -> jax.Array:
-        iterate, budget = state
-        return ~iterate.watch.settled & (iterate.sweeps < budget) & jnp.isfinite(iterate.error)
-
     budget = jnp.where(wanted, budget, 0).astype(jnp.int32)
-    (iterate, _), _ = scan_while(step, running, (iterate, budget), exact, length)
+    (iterate, _), _ = scan_while(
+        functools.partial(_step, plan),
+        _running,
+        (iterate, budget),
+        problem.for_sizes((None,)),
+        length,
+    )
     return iterate, converged & (iterate.watch.settled | (plan.polish is not None))

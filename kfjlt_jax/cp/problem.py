@@ -1,5 +1,6 @@
 """A tensor made ready for sweeps: mixed or sampled as the plan says."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -99,7 +100,7 @@ def _probe_size(shape: tuple[int, ...]) -> tuple[int, int]:
     """The mode whose fibres make the probe, the last one unless it is extreme, and their number."""
     fewest, most = _PROBE_FIBRES
     usable = [k for k, n in enumerate(shape) if 16 <= n <= 4096]
-    mode = usable[-1] if usable else max(
-        range(len(shape)), key=lambda k: shape[k] if shape[k] < 16 else -shape[k]
-    )
-    return mode, min(max(_PROBE_ENTRIES // shape[mode], fewest), most)
+    short = [k for k, n in enumerate(shape) if 1 < n < 16]
+    mode = (usable or short or [shape.index(min(shape))])[-1]
+    entries = min(_PROBE_ENTRIES, math.prod(shape) // 16)
+    return mode, min(max(entries // shape[mode], fewest), most)

@@ -11,6 +11,7 @@ from kfjlt_jax._numerics import abs2, matmul
 from kfjlt_jax.cp.dense import Dense, from_upper_pairs, upper_pairs
 from kfjlt_jax.cp.model import Factors, Model, without
 from kfjlt_jax.cp.update import Equations
+from kfjlt_jax.sketches.placement import replicated
 
 
 class Rows(Protocol):
@@ -80,11 +81,15 @@ def take_fibres(
     sizes[axis] = tensor.shape[axis]
     kept, dropped = ((1,), others) if run == 1 else ((1, 2), others[:-1])
     numbers = lax.GatherDimensionNumbers(kept, dropped, others)
-    fibres = lax.gather(tensor, jnp.stack(indices, 1), numbers, sizes, mode="promise_in_bounds")
+    starts = replicated(jnp.stack(indices, 1), tensor)
+    fibres = lax.gather(tensor, starts, numbers, sizes, mode="promise_in_bounds")
+    fibres = replicated(fibres, tensor)
     return fibres if run == 1 else fibres.transpose(0, 2, 1).reshape(-1, sizes[axis])
 
 
-def fresh_equations(sampler: Sampler, tensor: Dense | None, bits: jax.Array, factors: Factors, mode: int) -> Equations:
+def fresh_equations(
+    sampler: Sampler, tensor: Dense | None, bits: jax.Array, factors: Factors, mode: int
+) -> Equations:
     """Solve in the mixed basis: only the small right-hand side is unmixed."""
     gram, rhs, inertia = sampler.sample(tensor, bits, factors, mode).equations(factors, mode)
     rhs = sampler.unmix(rhs, mode)

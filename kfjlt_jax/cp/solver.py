@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import binary_scale
 from kfjlt_jax.cp import draws, progress
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.dense import Dense
@@ -104,21 +103,19 @@ def _fit_from(plan: Plan, problem: Problem, first: Iterate) -> Outcome:
             last = _no_worse(plan, problem, first.model, last, converged)
     if plan.implicit:  # the way to a fixed point has no derivative, but its end does
         settled = jnp.arange(plan.max_sweeps) >= swept.sweeps - 1
-        end = last.error if plan.exact else problem.relative(
-            problem.estimated_residual(model)
-        )
+        end = last.error if plan.exact else problem.relative(problem.estimated_residual(model))
         history += jnp.where(settled, end - lax.stop_gradient(end), 0)
-    return Outcome(last.model, last.error, last.objective, swept.sweeps + 10000 * last.sweeps, history, converged)
+    return Outcome(last.model, last.error, last.objective, swept.sweeps, history, converged)
 
 
-def public_model(plan: Plan, norm: jax.Array, model: Model, init: CP | None) -> CP:
+def public_model(plan: Plan, scale: jax.Array, model: Model, init: CP | None) -> CP:
     fixed = {k: f for k, f in enumerate(init.factors) if k not in plan.free} if init else {}
-    # The zero tensor's model is zero, not a start shrunk to within rounding of it.
-    model = model._replace(weights=jnp.where(norm == 0, 0, model.weights))
-    return to_cp(model, binary_scale(norm), plan.signed, fixed)
+    return to_cp(model, scale, plan.signed, fixed)
 
 
-def fit(plan: Plan, key: jax.Array, data: Dense | Compressed, init: CP | None, l2: jax.Array) -> Fit:
+def fit(
+    plan: Plan, key: jax.Array, data: Dense | Compressed, init: CP | None, l2: jax.Array
+) -> Fit:
     problem, begin = set_up(plan, key, data, init, l2)
     if plan.n_starts == 1:
         best = _fit_from(plan, problem, begin(0))
@@ -126,7 +123,7 @@ def fit(plan: Plan, key: jax.Array, data: Dense | Compressed, init: CP | None, l
         outcomes = lax.map(lambda i: _fit_from(plan, problem, begin(i)), jnp.arange(plan.n_starts))
         index = jnp.argmin(outcomes.objective)
         best = jax.tree.map(lambda stacked: stacked[index], outcomes)
-    cp = public_model(plan, problem.norm, best.model, init)
+    cp = public_model(plan, problem.scale, best.model, init)
     checked = (cp, best.error, best.history, problem.norm, init)
     finite = (l2 >= 0) & jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(checked)]).all()
     # Multiplying spoils the derivatives too, where selecting would make them a plausible zero.

@@ -1,51 +1,50 @@
 """The model that a fit starts from."""
 
-import os
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 
 from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._numerics import abs2, matmul, safe_divide, safe_norm
+from kfjlt_jax._numerics import abs2, einsum, safe_divide, safe_sqrt
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.loop import select
-from kfjlt_jax.cp.model import Factors, Model, unit_rows
+from kfjlt_jax.cp.model import Factors, Model
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
 
 _OVERSAMPLING = 10
-_SUBSPACE_ITERATIONS = 2
 
 
-def _random_rows(
-    seed: jax.Array, stream: int, count: int, like: jax.ShapeDtypeStruct
-) -> Factors:
-    rows = draws.gaussian_rows(seed, stream, count, like.shape, like.dtype)
-    return tuple(unit_rows(f, f)[1] for f in rows)
+def _leading_rows(sketches: jax.Array, guesses: jax.Array) -> jax.Array:
+    """Roughly the leading right singular vectors `(R, d, n)` of unit matrices `(d, p, n)`.
 
-
-def _leading_rows(sketch: jax.Array, noise: jax.Array) -> jax.Array:
-    """Nearly the leading right singular vectors of `sketch`, as many as `noise` has rows.
-
-    The derivative of an SVD is NaN at repeated singular values. Subspace iteration has no such
-    points, and a trace of noise keeps its QR at full rank.
+    Each is a power step from its guess, on what the earlier ones left. Unlike an SVD this has a
+    derivative at repeated singular values.
     """
-    count = min(noise.shape)
-    sketch = safe_divide(sketch, safe_norm(sketch))
-    rows = noise[:count]
-    for _ in range(_SUBSPACE_ITERATIONS):
-        rows = matmul(matmul(rows, sketch.conj().T), sketch)
-        rows = jnp.linalg.qr((unit_rows(rows, rows)[1] + 1e-4 * noise[:count]).T)[0].T
-    return jnp.concatenate([rows, noise[count:]])
+
+    def deflate(sketches: jax.Array, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = einsum("dp,dpn->dn", einsum("dpn,dn->dp", sketches.conj(), guess), sketches)
+        # Where nothing is left, the guess outweighs the rounding errors.
+        row += 1e-9 * guess
+        row *= lax.rsqrt(jnp.sum(abs2(row), axis=1, keepdims=True))
+        along = einsum("dpn,dn->dp", sketches, row.conj())
+        return sketches - along[..., None] * row[:, None], row
+
+    return lax.scan(deflate, sketches, guesses)[1]
 
 
-def _ranges(plan: Plan, seed: jax.Array, problem: Problem, like: jax.ShapeDtypeStruct) -> Factors:
-    """A sketch of each mode's range: its product with a random Khatri-Rao matrix."""
-    tests = _random_rows(seed, draws.Stream.RANGE_TEST, 2 * plan.rank + _OVERSAMPLING, like)
+def _range_rows(plan: Plan, seed: jax.Array, problem: Problem, guesses: Factors) -> Factors:
+    """The range finder: each mode's product with a random Khatri-Rao matrix, orthonormalised."""
+    shape, count = [f.shape[1] for f in guesses], 2 * plan.rank + _OVERSAMPLING
+    tests = draws.unit_rows(seed, draws.Stream.RANGE_TEST, count, shape, guesses[0].dtype)
     bits = draws.row_bits(seed, draws.Stream.RANGE_ROWS, plan.sizes)
-    return tuple(problem.equations(b, tests, mode).rhs for mode, b in enumerate(bits))
+
+    def stacked(matrices: Factors) -> jax.Array:
+        return jnp.stack([jnp.pad(x, ((0, 0), (0, max(shape) - x.shape[1]))) for x in matrices])
+
+    sketches = stacked(tuple(problem.equations(b, tests, k).rhs for k, b in enumerate(bits)))
+    sketches = safe_divide(sketches, safe_sqrt(jnp.sum(abs2(sketches), (1, 2), keepdims=True)))
+    rows = _leading_rows(sketches, stacked(guesses).swapaxes(0, 1))
+    return tuple(rows[:, mode, :n] for mode, n in enumerate(shape))
 
 
 def start(
@@ -57,19 +56,19 @@ def start(
     use_given: jax.Array | bool,
 ) -> Model:
     """A drawn start, or `given` if `use_given`. Fixed modes always come from `given`."""
-    factors = _random_rows(seed, draws.Stream.START, plan.rank, like)
+    factors = draws.unit_rows(seed, draws.Stream.START, plan.rank, like.shape, like.dtype)
     if plan.start == "svd":
-        factors = tuple(map(_leading_rows, _ranges(plan, seed, problem, like), factors))
-    factors = tuple(jnp.abs(f) if k in plan.nonnegative or os.environ.get("POS") else f for k, f in enumerate(factors))
+        factors = _range_rows(plan, seed, problem, factors)
+    factors = tuple(jnp.abs(f) if k in plan.nonnegative else f for k, f in enumerate(factors))
     weights = jnp.zeros(plan.rank, real_dtype(like.dtype))
     if given is None:
         return Model(weights, factors)
-    # A zero column would stay zero for ever, so it gets a drawn direction.
-    keep = [use_given & (jnp.sum(abs2(f), axis=1, keepdims=True) > 0) for f in given.factors]
-    return Model(
-        select(jnp.asarray(use_given), given.weights, weights),
-        tuple(
-            jnp.where(keep[k], f, factors[k]) if k in plan.free else f
-            for k, f in enumerate(given.factors)
-        ),
-    )
+
+    def chosen(mode: int, rows: jax.Array) -> jax.Array:
+        # A zero column would stay zero for ever, so it gets a drawn direction.
+        usable = use_given & (jnp.sum(abs2(rows), axis=1, keepdims=True) > 0)
+        return jnp.where(usable, rows, factors[mode]) if mode in plan.free else rows
+
+    kept = tuple(chosen(mode, rows) for mode, rows in enumerate(given.factors))
+    # For the zero tensor zero weights are exact, where shrinking them would never finish.
+    return Model(jnp.where(use_given & (problem.norm > 0), given.weights, weights), kept)

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.als import checked_call
-from kfjlt_jax.cp.mesh import on_any_mesh
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.sweep import Iterate, step
+from kfjlt_jax.sketches.placement import on_auto_axes
 from kfjlt_jax.structured import CP
 
 
@@ -30,7 +30,7 @@ class ALSState:
     @property
     def cp(self) -> CP:
         """The model so far, in the form of `Fit.cp`."""
-        return _model(self._plan, self._problem.norm, self._iterate.model, self._init)
+        return _model(self._plan, self._problem.scale, self._iterate.model, self._init)
 
     @property
     def rel_error(self) -> jax.Array:
@@ -59,12 +59,12 @@ def _prepare(plan: Plan, key: jax.Array, data: Any, init: CP | None, l2: jax.Arr
         # The caller has the tensor, and returning it from compiled code would copy it.
         return first, problem._replace(tensor=None)
 
-    return on_any_mesh(prepare, key, data, init, l2)
+    return on_auto_axes(prepare, key, data, init, l2)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _step(plan: Plan, iterate: Iterate, problem: Problem) -> Iterate:
-    return on_any_mesh(functools.partial(step, plan), iterate, problem)[0]
+    return on_auto_axes(functools.partial(step, plan), iterate, problem)[0]
 
 
 def cp_als_init(

@@ -5,7 +5,6 @@ error over a window of sweeps is compared with the mean over the window before, 
 lengthen as the fit goes on.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -16,12 +15,13 @@ from kfjlt_jax.cp.plan import Plan
 
 # By default a fit has stalled when as many sweeps again, at the present rate, would lower the
 # error by less than this share. For an error that falls like 1/t that is all there is to gain.
-_REMAINING_NOISY = float(os.environ.get("GAP", 1e-2))
-_REMAINING_EXACT = 1e-3
-_SHORTEST_WINDOW = int(os.environ.get("WIN", 4))
+_REMAINING_NOISY = 1e-2
+_REMAINING_LARGE = 6e-3
+_REMAINING_SMALL = 1e-3  # where sweeps cost next to nothing
+_SHORTEST_WINDOW = 4
 # When fresh sketches stall, each step goes only this share of the way. The factors then average
 # several sketches, as if from that many times the rows, and there is no second sweep to compile.
-_POOLED_STEP = float(os.environ.get("ETA", 1 / 3))
+_POOLED_STEP = 1 / 3
 
 
 class Watch(NamedTuple):
@@ -59,7 +59,8 @@ def observe(
         return full & (last_count > 0) & (fall <= mean * rate)
 
     eps, floor = float(jnp.finfo(error.dtype).eps), rounding_floor(error.dtype)
-    default = (_REMAINING_NOISY if plan.noisy else _REMAINING_EXACT) / sweeps.astype(error.dtype)
+    remaining = _REMAINING_SMALL if plan.small else _REMAINING_LARGE
+    default = (_REMAINING_NOISY if plan.noisy else remaining) / sweeps.astype(error.dtype)
     step_size = watch.step_size
     if plan.implicit:
         settled = (moved < (plan.tol or eps**0.75)) | (stalled(0) & (moved < eps**0.5))

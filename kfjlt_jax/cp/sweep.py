@@ -1,6 +1,5 @@
 """One sweep of alternating least squares, with momentum."""
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,9 +16,10 @@ from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.stopping import Watch, new_watch, observe
 from kfjlt_jax.cp.update import solve
 
-_MOST_MOMENTUM = float(os.environ.get("MOM", 0.9))
-# With fresh rows the error wanders, so momentum survives a rise smaller than this share.
-_NOISE_ALLOWANCE = float(os.environ.get("SLACK", 0.01))
+_MOST_MOMENTUM = 0.9
+# With fresh rows the error wanders, so momentum survives a rise smaller than this share. It
+# amplifies the noise too, so once the sketches are being pooled any rise drops it.
+_NOISE_ALLOWANCE = 0.01
 # ‖X‖² − 2⟨X, X̂⟩ + ‖X̂‖² is trusted when it is this many roundings of its terms.
 _CANCELLATION_MARGIN = 2000
 
@@ -131,7 +131,7 @@ def sweep(
         triples = zip(model.factors, ahead, iterate.model.factors, strict=True)
         onward = sum(jnp.sum((new - at).conj() * (new - old)).real for new, at, old in triples) > 0
     else:
-        onward = value < iterate.objective * jnp.where(step_size < 1, 1, 1 + _NOISE_ALLOWANCE)
+        onward = value < iterate.objective * (1 + _NOISE_ALLOWANCE * (iterate.watch.step_size == 1))
     new = iterate._replace(
         model=model,
         previous=iterate.model.factors,

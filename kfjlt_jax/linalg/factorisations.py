@@ -7,8 +7,8 @@ numerical rank. Each rule calls its own function, so higher derivatives work too
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax import _lapack as lapack
 from kfjlt_jax._numerics import matmul, safe_divide
-from kfjlt_jax.linalg import lapack
 
 SVD = tuple[jax.Array, jax.Array, jax.Array]
 

@@ -9,10 +9,10 @@ from jax import lax
 
 from kfjlt_jax._arrays import as_array, real_dtype, working_dtype
 from kfjlt_jax._checks import as_penalty
+from kfjlt_jax._lapack import triangular_factor
 from kfjlt_jax._numerics import matmul, safe_sqrt
 from kfjlt_jax.linalg.checks import as_dense, check_finite, check_sketch
 from kfjlt_jax.linalg.factorisations import hermitian, numerical_rank, pseudoinverse
-from kfjlt_jax.linalg.lapack import triangular_factor
 from kfjlt_jax.linalg.scaling import (
     exponent,
     or_zero,

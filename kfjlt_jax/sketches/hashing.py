@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax._checks import as_key
+from kfjlt_jax._numerics import fenced
 from kfjlt_jax.sketches.base import (
     RowSketch,
     ShapeLike,
@@ -57,10 +58,10 @@ class TensorSketch(RowSketch):
         real = not jnp.iscomplexobj(x.factors[0])
         fft, ifft = (jnp.fft.rfft, jnp.fft.irfft) if real else (jnp.fft.fft, jnp.fft.ifft)
         spectra = (
-            fft(_add_to_buckets(f * signs, buckets, self.m))
+            fenced(fft, _add_to_buckets(f * signs, buckets, self.m))
             for f, buckets, signs in zip(x.factors, *self._hashes(x.factors[0].dtype), strict=True)
         )
-        return ifft(functools.reduce(operator.mul, spectra), self.m)
+        return fenced(ifft, functools.reduce(operator.mul, spectra), self.m)
 
 
 def count_sketch(key: jax.Array, shape: ShapeLike, m: int) -> Sketch:

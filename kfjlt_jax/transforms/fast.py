@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._numerics import matmul
+from kfjlt_jax._numerics import fenced, matmul
 from kfjlt_jax.transforms.cpu import computed_once
 from kfjlt_jax.transforms.matrices import matrix, padded_length
 
@@ -96,7 +96,7 @@ def _sample_dft(x: jax.Array, rows: Arrays) -> jax.Array:
     # XLA transforms at most three axes at once.
     for stop in range(0, -len(shape), -3):
         axes = range(max(stop - 3, -len(shape)), stop)
-        x = (jnp.fft.rfftn if real and stop == 0 else jnp.fft.fftn)(x, axes=tuple(axes))
+        x = fenced(jnp.fft.rfftn if real and stop == 0 else jnp.fft.fftn, x, axes=tuple(axes))
     if not real:
         return _take_stored(x, rows)
     # Real data keeps half its spectrum: the entry at -j is the conjugate of that at j.

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
+from kfjlt_jax._lapack import unbatched_on_cpu
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide, safe_norm
 from kfjlt_jax.transforms.sampling import draw_until
 
@@ -34,7 +35,7 @@ def row_leverage(A: jax.Array) -> jax.Array:
 
 def leverage_probabilities(A: jax.Array) -> jax.Array:
     """Row probabilities `(n,)` without a derivative. They are uniform for the zero matrix."""
-    scores = row_leverage(lax.stop_gradient(A))
+    scores = unbatched_on_cpu(row_leverage)(lax.stop_gradient(A))
     scores = jnp.where(jnp.all(scores == 0), 1, scores)
     return scores / jnp.sum(scores)
 

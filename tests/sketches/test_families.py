@@ -118,3 +118,16 @@ def test_fold_pads_to_nearly_equal_modes(n, order, shape):
     x = normal(2, n)
     padded = np.pad(x, [(0, 0), (0, np.prod(shape) - n)])
     np.testing.assert_array_equal(kf.fold(x, order), padded.reshape(2, *shape))
+
+
+@pytest.mark.parametrize("maker", [kf.kfjlt, kf.tensor_sketch])
+def test_an_fft_runs_in_a_loop_beside_a_lapack_call(maker):
+    """XLA's CPU backend fails at run time if LAPACK's layout reaches the FFT."""
+    S, x = maker(jax.random.key(0), 30, 30), np.ones((4, 30), np.float32)
+
+    def step(x, _):
+        y = S.adjoint(x) if maker is kf.kfjlt else S(kf.Kron([x]))
+        return jax.scipy.linalg.cho_solve((np.eye(4), True), 2 * y + x), None
+
+    matrix = np.eye(30) + 2 * np.array(S.to_dense() if maker is kf.kfjlt else S.to_dense().T)
+    np.testing.assert_allclose(jax.lax.scan(step, x, length=2)[0], x @ matrix @ matrix, atol=1e-3)

@@ -15,11 +15,12 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._numerics import fenced
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed
-from kfjlt_jax.cp.contract import contract, outer_rows
-from kfjlt_jax.cp.mesh import on_any_mesh
+from kfjlt_jax.cp.contract import contract_others, outer_rows
 from kfjlt_jax.cp.model import without
+from kfjlt_jax.sketches.placement import on_auto_axes
 
 _WORKING_ENTRIES = 2**20  # the size of the intermediates, where the shapes allow
 _FFT_AXES = 3  # the most that XLA transforms at once
@@ -61,17 +62,17 @@ def _fft_modes(block: Sequence[int], shape: Sequence[int], mode: int, count: int
 
 def _by_products(block: jax.Array, waves: list[jax.Array], mode: int) -> jax.Array:
     """Contract every other mode at once, so that a sharded block exchanges only the result."""
-    axes = range(1, block.ndim), without(range(block.ndim), mode)
 
     def rows(waves: list[jax.Array]) -> jax.Array:
         outer = outer_rows(waves)
         if jnp.iscomplexobj(block):
-            return contract(outer, block, *axes)
-        return lax.complex(*jnp.split(contract(jnp.vstack([outer.real, outer.imag]), block, *axes), 2))
+            return contract_others(outer, block, mode)
+        parts = contract_others(jnp.vstack([outer.real, outer.imag]), block, mode)
+        return lax.complex(*jnp.split(parts, 2))
 
-    count = len(waves[0])
+    count, size = len(waves[0]), block.shape[mode]
     # Enough rows to keep the product efficient, and few enough to take less room than the block.
-    step = min(count, max(_WORKING_ENTRIES * block.shape[mode] // block.size, block.shape[mode] // 8, 1))
+    step = min(count, max(_WORKING_ENTRIES * size // block.size, min(size // 8, 32), 1))
     padded = [jnp.pad(w, ((0, -count % step), (0, 0))).reshape(-1, step, w.shape[1]) for w in waves]
     return lax.map(jax.checkpoint(rows), padded).reshape(-1, block.shape[mode])[:count]
 
@@ -101,8 +102,12 @@ def _mode_rows(
     def one_slice(part: jax.Array) -> jax.Array:
         if list(part.shape[1:]) != sizes:
             starts = [jnp.zeros_like(offset[0]), *(offset[k] for k in spectral)]
-            part = lax.dynamic_update_slice(jnp.zeros((len(part), *sizes), part.dtype), part, starts)
-        spectrum = (jnp.fft.rfftn if real else jnp.fft.fftn)(part * flips, axes=range(1, part.ndim))
+            part = lax.dynamic_update_slice(
+                jnp.zeros((len(part), *sizes), part.dtype), part, starts
+            )
+        spectrum = fenced(
+            jnp.fft.rfftn if real else jnp.fft.fftn, part * flips, axes=range(1, part.ndim)
+        )
         picked = spectrum[:, *picks]
         return jnp.sum(jnp.where(mirrored, picked.conj(), picked) * weights, axis=0)
 
@@ -116,7 +121,12 @@ def _mode_rows(
 
 @functools.partial(jax.jit, static_argnames=("shape", "m", "sharded"))
 def compress_block(
-    key: jax.Array, block: jax.Array, offset: jax.Array, shape: tuple[int, ...], m: int, sharded: bool
+    key: jax.Array,
+    block: jax.Array,
+    offset: jax.Array,
+    shape: tuple[int, ...],
+    m: int,
+    sharded: bool,
 ) -> Compressed:
     """The compression of a tensor of `shape` that is zero outside `block`."""
 
@@ -125,7 +135,7 @@ def compress_block(
         signs = draws.signs(seed, shape, real_dtype(block.dtype))
         count = m if jnp.iscomplexobj(block) else (m + 1) // 2
         bits = draws.bits(seed, draws.Stream.KEPT, (order, order, count))
-        drawn = (bits % np.uint32(shape)[:, None]).astype(jnp.int32)
+        drawn = (bits % np.array(shape, np.uint32)[:, None]).astype(jnp.int32)
         # A traced offset cannot be checked, and JAX would silently move the block back inside.
         inside = jnp.all((offset >= 0) & (offset <= np.subtract(shape, block.shape)))
         fibres = []
@@ -138,4 +148,4 @@ def compress_block(
         kept = tuple(tuple(without(list(drawn[mode]), mode)) for mode in range(order))
         return Compressed(signs, kept, tuple(fibres), shape, m, block.dtype)
 
-    return on_any_mesh(compress, key, block, offset)
+    return on_auto_axes(compress, key, block, offset)

@@ -13,8 +13,7 @@ from kfjlt_jax._checks import as_flag, as_key, as_shape, as_size, check_fits
 from kfjlt_jax.cp.compression.block import compress_block
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.compression.reading import block_slices, release_pages
-from kfjlt_jax.cp.inputs import check_tensor_shape, known_false
-from kfjlt_jax.cp.mesh import is_sharded
+from kfjlt_jax.cp.inputs import check_tensor_shape, is_sharded, known_false
 
 
 def compress(
@@ -70,7 +69,9 @@ def compress(
     if isinstance(source, jax.Array):
         return part(source, start)
     total: Any = 0
-    for cut in tqdm(block_slices(source, max_memory), "compress", unit="block", disable=not progress):
+    for cut in tqdm(
+        block_slices(source, max_memory), "compress", unit="block", disable=not progress
+    ):
         total += part(source[cut], start + np.array([s.start for s in cut], np.int32))
         release_pages(source)
     return total
@@ -87,7 +88,9 @@ def _placement(block: tuple[int, ...], shape: Any, offset: Any) -> tuple[tuple[i
         )
     whole = as_shape(shape)
     traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(offset))
-    start: Any = jnp.asarray(offset, jnp.int32) if traced else np.array(as_shape(offset, "offset", 0))
+    start: Any = (
+        jnp.asarray(offset, jnp.int32) if traced else np.array(as_shape(offset, "offset", 0))
+    )
     if len(whole) != len(block) or start.shape != (len(block),):
         raise ValueError(
             f"shape and offset must have one entry for each of the block's {len(block)} modes, "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._numerics import binary_scale, row_major, safe_norm
+from kfjlt_jax._numerics import binary_scale, fenced, safe_norm
 from kfjlt_jax.cp.model import Factors, without
 from kfjlt_jax.cp.sample import Sample, real_rows
 
@@ -24,7 +24,7 @@ class FourierRows(NamedTuple):
 
     def design(self, others: Factors) -> tuple[jax.Array, jax.Array]:
         parts = zip(others, self.signs, self.frequencies, strict=True)
-        rows = (row_major(jnp.fft.fft(row_major(f * s)))[:, i] for f, s, i in parts)
+        rows = (fenced(jnp.fft.fft, f * s)[:, i] for f, s, i in parts)
         design = functools.reduce(jnp.multiply, rows)
         # The DFTs are unnormalised, which absorbs the √N of the KFJLT's scale.
         count = design.shape[1]

@@ -44,7 +44,9 @@ def block_slices(array: Any, max_memory: int | None) -> list[tuple[slice, ...]]:
         units = -(-array.shape[axis] // block[axis])
         pieces = -(-units // (entries // math.prod(block)))
         block[axis] = min(block[axis] * -(-units // pieces), array.shape[axis])
-    cuts = [[slice(i, i + block[k]) for i in range(0, array.shape[k], block[k])] for k in axes[::-1]]
+    cuts = [
+        [slice(i, i + block[k]) for i in range(0, array.shape[k], block[k])] for k in axes[::-1]
+    ]
     place = np.argsort(axes[::-1])
     return [tuple(cut[k] for k in place) for cut in itertools.product(*cuts)]
 

@@ -1,0 +1,1 @@
+"""Saving and loading: `files` handles the file, and `records` what is in it."""

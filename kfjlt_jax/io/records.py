@@ -1,0 +1,162 @@
+"""Format 1: each object as a JSON description that names its arrays.
+
+The names here are the stored format, and outlive any change to the classes.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjlt_jax.cp.compression.compressed import Compressed
+from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.sketches.base import Sketch
+from kfjlt_jax.sketches.chain import Chain, chain
+from kfjlt_jax.sketches.fourier import FJLT, KFJLT, fjlt, kfjlt
+from kfjlt_jax.sketches.hashing import CountSketch, TensorSketch, count_sketch, tensor_sketch
+from kfjlt_jax.sketches.leverage import LeverageSampling
+from kfjlt_jax.sketches.modewise import Modewise, modewise
+from kfjlt_jax.sketches.projection import TRP, RandomProjection, random_projection, trp
+from kfjlt_jax.structured import CP, Kron
+
+Record = dict[str, Any]
+
+# For each kind of sketch: its class, its maker, and the maker's options.
+_SKETCHES: dict[str, tuple[type, Any, tuple[str, ...]]] = {
+    "kfjlt": (KFJLT, kfjlt, ("transform", "replace")),
+    "fjlt": (FJLT, fjlt, ("transform", "replace")),
+    "trp": (TRP, trp, ("dist", "repeats")),
+    "tensor_sketch": (TensorSketch, tensor_sketch, ()),
+    "count_sketch": (CountSketch, count_sketch, ()),
+    "random_projection": (RandomProjection, random_projection, ("dist",)),
+    "modewise": (Modewise, modewise, ("kind",)),
+    "leverage_sampling": (LeverageSampling, None, ()),
+}
+_FIT_ARRAYS = ("rel_error", "n_sweeps", "history", "status")
+# Far above the rounding between backends, and far below the effect of one changed draw.
+_FINGERPRINT_TOLERANCE = 1e-3
+
+
+class ChangedOperatorError(ValueError):
+    """The saved key no longer gives the saved sketch."""
+
+
+def _fingerprint(sketch: Sketch) -> np.ndarray:
+    """The sketch of a fixed vector that has no zeros and no pattern."""
+    chirps = [np.cos(k + np.arange(1, n + 1) ** 1.5) for k, n in enumerate(sketch.in_shape)]
+    image = sketch(Kron([jnp.asarray(x / np.linalg.norm(x), np.float32) for x in chirps]))
+    return np.concatenate([np.ravel(part) for part in jax.tree.leaves(image)])
+
+
+def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
+    """The description of `obj`, and the arrays that it names."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def put(x: Any) -> Any:
+        if x is None:
+            return None
+        if isinstance(x, tuple):
+            return [put(part) for part in x]
+        array = np.asarray(x)
+        if array.dtype.kind not in "biufc":  # such as bfloat16, which NumPy cannot read back
+            array = array.astype(np.float32)
+        arrays[name := f"array{len(arrays)}"] = array
+        return name
+
+    def describe(obj: Any) -> Record:
+        if isinstance(obj, CP):
+            weights = None if obj.weights is None else put(np.asarray(obj.weights))
+            return {
+                "type": "cp",
+                "weights": weights,
+                "factors": [put(np.asarray(f)) for f in obj.factors],
+            }
+        if isinstance(obj, Fit):
+            fields = {name: put(getattr(obj, name)) for name in _FIT_ARRAYS}
+            return {"type": "fit", "cp": describe(obj.cp), "sketch": obj.sketch, **fields}
+        if isinstance(obj, Compressed):
+            parts = put((obj._signs, obj._frequencies, obj._fibres))
+            fields = dict(zip(("signs", "frequencies", "fibres"), parts, strict=True))
+            return {"type": "compressed", "m": obj.m, "complex": obj.dtype.kind == "c", **fields}
+        if isinstance(obj, Chain):
+            return {"type": "chain", "first": describe(obj.first), "second": describe(obj.second)}
+        for name, (cls, _, options) in _SKETCHES.items():
+            if type(obj) is cls:
+                return {"type": name, **describe_sketch(obj, options)}
+        raise TypeError(
+            f"save takes a sketch, a CP, a Fit or a Compressed, got a {type(obj).__name__}. "
+            "The path comes first; save plain arrays with numpy.save."
+        )
+
+    def describe_sketch(sketch: Any, options: tuple[str, ...]) -> Record:
+        if sketch.key.ndim:
+            raise ValueError("Cannot save a batch of sketches made by vmap. Save them one by one.")
+        return {
+            "key": put(jax.random.key_data(sketch.key)),
+            "generator": str(jax.random.key_impl(sketch.key)),
+            "shape": sketch.shape,
+            "m": sketch.m,
+            "options": {name: getattr(sketch, name) for name in options},
+            "probabilities": put(getattr(sketch, "probabilities", None)),
+            "fingerprint": put(_fingerprint(sketch)),
+            "jax": jax.__version__,
+            "threefry_partitionable": jax.config.values.get("jax_threefry_partitionable"),
+        }
+
+    return describe(obj), arrays
+
+
+def decode(record: Record, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The inverse of `encode`."""
+
+    def get(name: Any) -> Any:
+        if isinstance(name, list):
+            return tuple(map(get, name))
+        return None if name is None else _on_device(arrays[name])
+
+    kind = record["type"]
+    if kind == "cp":
+        return CP(get(record["weights"]), get(record["factors"]))
+    if kind == "fit":
+        fields = {name: get(record[name]) for name in _FIT_ARRAYS}
+        return Fit(cp=decode(record["cp"], arrays), sketch=record["sketch"], **fields)
+    if kind == "compressed":
+        signs, frequencies, fibres = get([record["signs"], record["frequencies"], record["fibres"]])
+        dtype = (fibres if record["complex"] else signs)[0].dtype
+        shape = tuple(s.shape[-1] for s in signs)
+        return Compressed(signs, frequencies, fibres, shape, record["m"], dtype)
+    if kind == "chain":
+        return chain(decode(record["first"], arrays), decode(record["second"], arrays))
+    key = jax.random.wrap_key_data(get(record["key"]), impl=record["generator"])
+    shape = tuple(record["shape"])
+    if kind == "leverage_sampling":
+        sketch = LeverageSampling(key, shape, record["m"], get(record["probabilities"]))
+    else:
+        sketch = _SKETCHES[kind][1](key, shape, record["m"], **record["options"])
+    _check_same_operator(sketch, arrays[record["fingerprint"]], record)
+    return sketch
+
+
+def _on_device(array: np.ndarray) -> jax.Array:
+    result = jnp.asarray(array)
+    if result.dtype.itemsize < array.dtype.itemsize and array.dtype.kind in "fc":
+        warnings.warn(
+            f"The file holds {array.dtype}, which was loaded as {result.dtype}. To keep it, call "
+            "jax.config.update('jax_enable_x64', True) first.",
+            stacklevel=2,
+        )
+    return result
+
+
+def _check_same_operator(sketch: Sketch, saved: np.ndarray, record: Record) -> None:
+    if np.abs(_fingerprint(sketch) - saved).max() <= _FINGERPRINT_TOLERANCE * np.abs(saved).max():
+        return
+    raise ChangedOperatorError(
+        "The saved key now gives a different sketch, because JAX's random streams have changed. "
+        f"It was saved under JAX {record['jax']} with jax_threefry_partitionable="
+        f"{record['threefry_partitionable']}, and this is JAX {jax.__version__} with "
+        f"{jax.config.values.get('jax_threefry_partitionable')}. Load it as it was saved."
+    )

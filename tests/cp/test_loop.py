@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from kfjlt_jax.cp.loop import scan_while
+
+LENGTH = 40  # more than one block, and no whole number of them
+
+
+def advance(y, data):
+    return jnp.sin(y * data) + data[::-1]
+
+
+def scanned(data, steps):
+    def step(state, data):
+        y = advance(state[0], data)
+        return (y, state[1] - 1), y.sum()
+
+    state = (data**2, jnp.asarray(steps, jnp.int32))
+    (y, _), values = scan_while(step, lambda state: state[1] > 0, state, data, LENGTH)
+    return y.prod() + values[1]
+
+
+def looped(data, steps):
+    ys = [data**2]
+    for _ in range(steps):
+        ys.append(advance(ys[-1], data))
+    return ys[-1].prod() + ys[2].sum()
+
+
+DATA = np.array([0.3, 0.5, 0.9])
+TRANSFORMS = {
+    "value": lambda f: f,
+    "reverse": jax.grad,
+    "forward": jax.jacfwd,
+    "forward over reverse": jax.hessian,
+    "reverse over reverse": lambda f: jax.jacrev(jax.grad(f)),
+    "reverse over forward": lambda f: jax.jacrev(jax.jacfwd(f)),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_stops_and_differentiates_as_a_python_loop(name, x64):
+    found = jax.jit(jax.vmap(TRANSFORMS[name](scanned), (None, 0)))(DATA, np.array([3, 19]))
+    expected = [TRANSFORMS[name](looped)(DATA, steps) for steps in (3, 19)]
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+def test_gradient_outside_a_batch_that_shares_the_data(x64):
+    found = jax.grad(lambda x: jax.vmap(scanned, (None, 0))(x, np.array([3, LENGTH])).sum())(DATA)
+    expected = jax.grad(lambda x: looped(x, 3) + looped(x, LENGTH))(DATA)
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+def test_a_batch_skips_the_steps_that_none_of_it_needs():
+    calls = []
+
+    def run(steps):
+        def report(_):
+            jax.debug.callback(lambda: calls.append(1))
+
+        return scan_while(lambda x, _: (x - 1, x), lambda x: x > 0, steps, (), LENGTH, report)[0]
+
+    jax.block_until_ready(jax.vmap(run)(jnp.array([2.0, 5.0])))
+    jax.effects_barrier()
+    assert len(calls) == 5

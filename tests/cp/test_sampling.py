@@ -1,0 +1,73 @@
+"""The solver's own sketches. The statistical tests use fixed seeds."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.dense import Dense
+from kfjlt_jax.cp.leverage import Leverage
+from kfjlt_jax.cp.mixed import axes_of, mix
+from kfjlt_jax.cp.sample import fresh_equations
+from tests.cp.reference import KEY, gaussian
+
+SEED = draws.seed_from(KEY)
+
+
+def as_dense(X):
+    X = jnp.asarray(X)
+    return Dense(X, None, jnp.linalg.norm(X), sharded=False)
+
+
+def test_modes_fold_into_few_short_axes_with_little_padding():
+    for size in [*range(1, 1200), 9217, 99991, 10**6 + 3]:
+        assert size <= math.prod(axes_of(size)) <= 1.02 * size
+        assert max(axes_of(size)) <= 96
+
+
+@pytest.mark.parametrize("kind", ["constant", "spike"])
+def test_mixing_keeps_the_norm_and_flattens_any_tensor(kind):
+    X = np.ones((101, 60, 130), np.float32)
+    X = X if kind == "constant" else X * (np.arange(X.size).reshape(X.shape) == 4321)
+    tensor = as_dense(X)
+    mixed = np.float64(mix(draws.signs(SEED, X.shape, X.dtype), tensor).values * tensor.scale)
+    assert np.linalg.norm(mixed) == pytest.approx(np.linalg.norm(X), rel=1e-5)
+    # A product of three Gaussians has a fourth moment of 27. Unmixed, it is the tensor's size.
+    assert np.mean(mixed**4) / np.mean(mixed**2) ** 2 < 100
+
+
+@pytest.mark.parametrize("name", ["mixed", "leverage"])
+@pytest.mark.parametrize("mode", [0, 2])
+def test_sketched_normal_equations_are_unbiased(name, mode):
+    rng, shape, trials = np.random.default_rng(0), (5, 97, 11), 4000
+    tensor = as_dense(gaussian(rng, shape, np.complex64))
+    factors = [gaussian(rng, (2, n), np.complex64) * rng.random(n) ** 3 for n in shape]
+    sampler = Leverage()
+    if name == "mixed":
+        sampler = mix(draws.signs(SEED, shape, tensor.dtype), tensor)
+
+    def one(stream):
+        bits = draws.bits(SEED, stream, (2, 50))  # runs of four, which do not divide eleven
+        return fresh_equations(sampler, tensor, bits, tuple(map(jnp.asarray, factors)), mode)[:2]
+
+    others = [f for k, f in enumerate(factors) if k != mode]
+    design = np.einsum("ri,rj->rij", *others).reshape(2, -1)
+    fibres = np.moveaxis(tensor.values / tensor.scale, mode, -1).reshape(-1, shape[mode])
+    exact = design.conj() @ design.T, design.conj() @ fibres
+    for found, expected in zip(jax.jit(jax.vmap(one))(jnp.arange(trials)), exact, strict=True):
+        # Five standard errors in each of at most 26 entries: below 1 in 50,000 by chance.
+        assert np.all(np.abs(found.mean(0) - expected) < 5 * found.std(0) / trials**0.5)
+
+
+def test_bits_are_uniform_and_unrelated_across_positions_streams_and_starts():
+    def nibbles(seed, stream):
+        return np.asarray(draws.bits(seed, stream, (2**16,)) % 16)
+
+    base = nibbles(SEED, 7)
+    others = [np.roll(base, 1), nibbles(SEED, 8), nibbles(draws.for_start(SEED, 0), 7)]
+    for other in others:  # each fails by chance once in 10,000
+        assert scipy.stats.chisquare(np.bincount(16 * base + other)).pvalue > 1e-4

@@ -1,0 +1,32 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.cp.sharded import RANK, ROWS, SHAPE
+
+
+def test_a_tensor_sharded_along_any_mode_is_fitted_and_compressed_where_it_is():
+    result = subprocess.run(
+        [sys.executable, "-m", "tests.cp.sharded"],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert result.returncode == 0, result.stderr
+    modes = json.loads(result.stdout)
+    assert len(modes) == len(SHAPE)
+    for seen in modes:
+        assert seen["error ratio"] < 1.001
+        assert seen["reported ratio"] == pytest.approx(1, abs=0.002)
+        assert seen["compress gap"] < 1e-5
+        # The largest exchange is the one-off sample for the error estimate, a 16th of the tensor.
+        assert 0 < seen["fit"] <= SHAPE[0] * SHAPE[1] * SHAPE[2] // 16
+        assert 0 < seen["compress"] <= ROWS * max(SHAPE)
+        assert seen["sweep"] == ROWS * sum(SHAPE)
+        assert seen["exact sweep"] == RANK * sum(SHAPE) + 1
