@@ -22,7 +22,7 @@ def decompose(samples, rank):
 
 
 # Real components show the same spectra in either half of the samples, and noise does not.
-RANKS, halves = [1, 2, 3, 4], [slice(0, -1, 2), slice(1, None, 2)]
+RANKS, halves = [2, 3, 4, 5], [slice(0, -1, 2), slice(1, None, 2)]
 errors, consistency, agreement = [], [], []
 for rank in RANKS:
     even, odd = (decompose(half, rank) for half in halves)
@@ -34,20 +34,24 @@ for rank in RANKS:
         f"agreement of the halves {agreement[-1]:.3f}"
     )
 
-chosen = max(rank for rank, score in zip(RANKS, agreement, strict=True) if score > 0.95)
+# Components are added while they replicate and each removes a tenth of the error. Core consistency
+# cannot decide here: these spectra are so alike that it is low from rank 2 on.
+useful = [k for k in range(1, len(RANKS)) if agreement[k] > 0.9 and errors[k] < 0.9 * errors[k - 1]]
+chosen = RANKS[max(useful, default=0)]
 fit = decompose(slice(None), chosen)
 print(f"chosen rank {chosen}: error {fit.rel_error:.4f} on all samples")
 
 figure, (top, bottom) = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
 evidence = {
     "relative error": errors,
-    "core consistency, cut off at 0": np.maximum(consistency, 0),
+    "core consistency": consistency,
     "agreement of the halves": agreement,
 }
 for axis, (label, values) in zip(top, evidence.items(), strict=True):
     axis.plot(RANKS, values, "o-")
     axis.axvline(chosen, color="grey", linestyle=":")
     axis.set(xlabel="rank", ylabel=label, xticks=RANKS)
+top[1].set_yscale("symlog")
 for mode, label in enumerate(["emission (nm)", "excitation (nm)", "time (min)"], start=1):
     bottom[mode - 1].plot(data.ticks[mode], fit.cp.factors[mode])
     bottom[mode - 1].set(xlabel=label, ylabel="loading")

@@ -102,7 +102,8 @@ def kron_rows(factors: Sequence[jax.Array]) -> jax.Array:
 
 def balanced_split(shape: Sequence[int]) -> int:
     """The k in 1..d-1 at which the unfolding `shape[:k]` by `shape[k:]` is closest to square."""
-    return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
+    splits = reversed(range(1, len(shape)))  # of two as good, the tall one multiplies faster
+    return min(splits, key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
 
 @jax.jit

@@ -17,8 +17,10 @@ from kfjlt_jax.cp.plan import Plan
 # error by less than this share. For an error that falls like 1/t that is all there is to gain.
 _REMAINING_NOISY = 1e-2
 _REMAINING_LARGE = 6e-3
-_REMAINING_SMALL = 1e-3  # where sweeps cost next to nothing
+_REMAINING_SMALL = 1e-4  # where sweeps cost next to nothing
 _SHORTEST_WINDOW = 4
+# A sweep that moves the model by this share of its error gains about the square of that share.
+_NEGLIGIBLE_MOVE = 3e-4
 # When fresh sketches stall, each step goes only this share of the way. The factors then average
 # several sketches, as if from that many times the rows, and there is no second sweep to compile.
 _POOLED_STEP = 1 / 3
@@ -68,5 +70,6 @@ def observe(
         settled = (stalled(plan.tol or default) & (step_size < 1)) | (error < floor)
         step_size = jnp.where(stalled(default), _POOLED_STEP, step_size)
     else:
-        settled = stalled(plan.tol or default) | (jnp.minimum(error, moved) < floor)
+        still = moved < floor + (_NEGLIGIBLE_MOVE * error if plan.tol is None else 0)
+        settled = stalled(plan.tol or default) | still | (error < floor)
     return Watch(window, step_size, settled & (plan.tol != 0))

@@ -30,7 +30,7 @@ def test_excess_error_falls_as_one_over_the_rows(run):
 def test_fluorescence_rank_is_chosen_from_nonnegative_masked_fits(run):
     results = run("fluorescence")
     fit = results["fit"]
-    assert results["chosen"] == 2
+    assert results["chosen"] == 4
     assert min(f.min() for f in fit.cp.factors) >= 0
     assert fit.rel_error == pytest.approx(
         error(results["X"], fit.cp, results["observed"]), rel=0.01
