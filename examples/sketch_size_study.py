@@ -7,7 +7,7 @@ import numpy as np
 
 import kfjlt_jax as kf
 
-RANK, SIZES = 4, [16, 64, 256]
+RANK, SIZES = 4, [32, 128, 512]
 rng = np.random.default_rng(0)
 clean = kf.CP(None, [rng.standard_normal((40, RANK)) for _ in range(3)]).to_dense()
 X = clean + 0.2 * clean.std() * rng.standard_normal(clean.shape)

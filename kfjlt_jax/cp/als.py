@@ -45,7 +45,7 @@ def cp_als(
     max_sweeps: int = 1000,
     tol: float | None = None,
     polish: int | None = None,
-    init: Any = "svd",
+    init: Any = None,
     l2: ArrayLike = 0.0,
     mask: Any = None,
     nonnegative: bool | Sequence[int] = False,
@@ -79,6 +79,7 @@ def cp_als(
             `gradient="implicit"`, when a sweep moves the factors by less. 0 runs every sweep.
         polish: Exact sweeps at the end. By default, as many as still lower the error.
         init: "random", "svd", or a `CP`, `(weights, factors)` or `Fit` to start from.
+            By default "svd", or "random" for a small tensor with a mask.
         l2: Adds `l2 * ‖weights‖²` to the squared error, the columns being unit vectors.
         mask: True where `X` was observed. It may broadcast.
         nonnegative: True, or the modes whose factors must be nonnegative.

@@ -69,6 +69,10 @@ class Traits:
     sharded: bool = False
     compressed_rows: int | None = None
 
+    @property
+    def small(self) -> bool:
+        return math.prod(self.shape) < _SMALL
+
 
 def make_plan(
     traits: Traits,
@@ -118,7 +122,7 @@ def make_plan(
         rank=rank,
         sketch=method,
         sizes=sizes,
-        small=math.prod(traits.shape) < _SMALL,
+        small=traits.small,
         tol=_tolerance(tol),
         resample=resample,
         max_sweeps=max_sweeps,

@@ -1,4 +1,4 @@
-"""The compiled fit: start, sweep in stages, polish, and keep the best."""
+"""The compiled fit: start, sweep, polish, and keep the best."""
 
 import functools
 from collections.abc import Callable

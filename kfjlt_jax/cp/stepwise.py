@@ -76,7 +76,7 @@ def cp_als_init(
     sketch_size: int | None = None,
     resample: bool | None = None,
     tol: float | None = None,
-    init: Any = "svd",
+    init: Any = None,
     l2: ArrayLike = 0.0,
     mask: Any = None,
     nonnegative: bool | Sequence[int] = False,

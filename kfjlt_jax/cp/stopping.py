@@ -30,12 +30,16 @@ class Watch(NamedTuple):
     """The open window's sum and length, the last window's mean and length, and the verdicts."""
 
     window: jax.Array
-    step_size: jax.Array
+    stalls: jax.Array
     settled: jax.Array
+
+    @property
+    def step_size(self) -> jax.Array:
+        return jnp.where(self.stalls > 0, _POOLED_STEP, 1).astype(self.window.dtype)
 
 
 def new_watch(dtype: np.dtype) -> Watch:
-    return Watch(jnp.zeros(4, dtype), jnp.ones((), dtype), jnp.array(False))
+    return Watch(jnp.zeros(4, dtype), jnp.zeros((), jnp.int32), jnp.array(False))
 
 
 def rounding_floor(dtype: np.dtype) -> float:
@@ -63,13 +67,15 @@ def observe(
     eps, floor = float(jnp.finfo(error.dtype).eps), rounding_floor(error.dtype)
     remaining = _REMAINING_SMALL if plan.small else _REMAINING_LARGE
     default = (_REMAINING_NOISY if plan.noisy else remaining) / sweeps.astype(error.dtype)
-    step_size = watch.step_size
+    stalls = watch.stalls
     if plan.implicit:
         settled = (moved < (plan.tol or eps**0.75)) | (stalled(0) & (moved < eps**0.5))
     elif plan.noisy:
-        settled = (stalled(plan.tol or default) & (step_size < 1)) | (error < floor)
-        step_size = jnp.where(stalled(default), _POOLED_STEP, step_size)
+        settled = (stalled(plan.tol or default) & (stalls > 0)) | (error < floor)
+        stalls += stalled(default)
     else:
         still = moved < floor + (_NEGLIGIBLE_MOVE * error if plan.tol is None else 0)
-        settled = stalled(plan.tol or default) | still | (error < floor)
-    return Watch(window, step_size, settled & (plan.tol != 0))
+        # A ripple of momentum looks like a stall, so on a small tensor it takes three in a row.
+        stalls = jnp.where(stalled(plan.tol or default), stalls + 1, jnp.where(full, 0, stalls))
+        settled = (stalls >= (3 if plan.small else 1)) | still | (error < floor)
+    return Watch(window, stalls, settled & (plan.tol != 0))

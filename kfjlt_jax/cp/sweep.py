@@ -20,6 +20,8 @@ _MOST_MOMENTUM = 0.9
 # With fresh rows the error wanders, so momentum survives a rise smaller than this share. It
 # amplifies the noise too, so once the sketches are being pooled any rise drops it.
 _NOISE_ALLOWANCE = 0.01
+# An exact sweep that raises the error by this share overshot; less may be rounding.
+_OVERSHOOT = 2e-4
 # ‖X‖² − 2⟨X, X̂⟩ + ‖X̂‖² is trusted when it is this many roundings of its terms.
 _CANCELLATION_MARGIN = 2000
 
@@ -131,7 +133,7 @@ def sweep(
         triples = zip(model.factors, ahead, iterate.model.factors, strict=True)
         onward = sum(jnp.sum((new - at).conj() * (new - old)).real for new, at, old in triples) > 0
     else:
-        onward = value < iterate.objective * (1 + _NOISE_ALLOWANCE * (iterate.watch.step_size == 1))
+        onward = value < iterate.objective * (1 + _NOISE_ALLOWANCE * (iterate.watch.stalls == 0))
     new = iterate._replace(
         model=model,
         previous=iterate.model.factors,
@@ -141,7 +143,7 @@ def sweep(
         streak=jnp.where(onward & (iterate.sweeps > 0), iterate.streak + 1, 0),
     )
     if exact:  # without momentum a sweep cannot raise the error, so one that did is undone
-        overshot = (iterate.streak > 0) & (value > iterate.objective * (1 + 1e-3))
+        overshot = (iterate.streak > 0) & (value > iterate.objective * (1 + _OVERSHOOT))
         new = select(overshot, iterate._replace(streak=jnp.zeros_like(new.streak)), new)
     moved = distance(model, iterate.model._replace(factors=ahead))
     return new._replace(sweeps=iterate.sweeps + 1), moved, update.decrease

@@ -1,6 +1,8 @@
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import nnls
+from tensorly.datasets import load_kinetic
 from tensorly.decomposition import non_negative_parafac_hals
 
 import kfjlt_jax as kf
@@ -76,3 +78,11 @@ def test_one_fixed_mode_in_a_sketched_fit():
     fit = kf.cp_als(KEY, X, RANK, init=(None, start), fixed_modes=[2], sketch="kfjlt")
     assert error(X, fit.cp) <= 1.001 * error(X, als(X, factors, modes=(0, 1)))
     np.testing.assert_array_equal(fit.cp.factors[2], np.float32(factors[2]))
+
+
+def test_masked_fit_of_real_data_is_not_stopped_by_a_ripple_of_momentum():
+    data = load_kinetic()
+    mask = ~data.missing_values_position
+    fits = [kf.cp_als(jax.random.key(seed), data.tensor, 3, mask=mask) for seed in range(4)]
+    # TensorLy's masked parafac reaches 0.03473 in 400 sweeps from random starts.
+    assert max(error(data.tensor, fit.cp, mask) for fit in fits) < 1.01 * 0.03473

@@ -72,7 +72,7 @@ def test_unrolled_gradient_in_tensor_start_and_ridge(dtype, options):
 def test_unrolled_gradient_flows_through_the_start_the_mask_and_the_constraint():
     X = problem(nonnegative=True)[0]
     mask = np.random.default_rng(0).random(SHAPE) < 0.8
-    options = {"mask": mask, "nonnegative": True, "max_sweeps": 3, "tol": 0}
+    options = {"init": "svd", "mask": mask, "nonnegative": True, "max_sweeps": 3, "tol": 0}
 
     def loss(X):
         return summary(kf.cp_als(KEY, jnp.where(mask, X, jnp.nan), RANK, **options))
