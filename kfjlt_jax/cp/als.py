@@ -79,7 +79,7 @@ def cp_als(
             `gradient="implicit"`, when a sweep moves the factors by less. 0 runs every sweep.
         polish: Exact sweeps at the end. By default, as many as still lower the error.
         init: "random", "svd", or a `CP`, `(weights, factors)` or `Fit` to start from.
-            By default "svd", or "random" for a small tensor with a mask.
+            By default "svd", and for a small tensor with a mask "random" as well.
         l2: Adds `l2 * ‖weights‖²` to the squared error, the columns being unit vectors.
         mask: True where `X` was observed. It may broadcast.
         nonnegative: True, or the modes whose factors must be nonnegative.

@@ -137,8 +137,8 @@ def check_rank(rank: int, traits: Traits) -> None:
 def as_start(init: Any, traits: Traits, rank: int) -> tuple[str, CP | None]:
     """The kind of start, and the checked model if one was given."""
     if init is None:
-        # The range finder takes gaps for zeros, which only a large tensor averages out.
-        return "random" if traits.masked and traits.small else "svd", None
+        # Gaps add local minima, and on some data either kind of start finds the worse ones.
+        return "both" if traits.masked and traits.small else "svd", None
     if isinstance(init, str):
         return check_choice(init, "init", ("random", "svd")), None
     cp = checked_cp(init.cp if isinstance(init, Fit) else init, "init")

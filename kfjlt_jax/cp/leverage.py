@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import binary_scale, matmul, safe_divide
+from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.model import Factors, without
 from kfjlt_jax.cp.sample import Sample, take_fibres
@@ -48,15 +48,20 @@ def _leverage(rows: jax.Array) -> jax.Array:
 
 
 def _energy(tensor: Dense, mode: int) -> jax.Array:
-    """Each slice's squared 1-norm: what stands in for leverage when there is no model yet."""
-    # The tensor's squares could overflow, and sharing them with its norm makes XLA store them.
-    sizes, order = jnp.abs(lax.stop_gradient(tensor.values)), len(tensor.shape)
-    if tensor.sharded or mode == order - 1:
-        sums = jnp.sum(sizes, without(range(order), mode))
-    else:  # the sums along the last mode are one pass, shared by all the others
-        sums = jnp.sum(sizes.sum(axis=-1), without(range(order - 1), mode))
-    sums = replicated(sums, tensor.values)
-    return safe_divide(sums, sums.max()) ** 2
+    """Each slice's squared norm: what stands in for leverage when there is no model yet."""
+    values, order = lax.stop_gradient(tensor.values), len(tensor.shape)
+    if tensor.sharded:
+        sums = replicated(jnp.sum(abs2(values), without(range(order), mode)), values)
+    else:
+        # As a matrix, or XLA would store the squares to share them with the tensor's norm.
+        squares = abs2(lax.optimization_barrier(values.reshape(-1, values.shape[-1])))
+        if mode == order - 1:
+            sums = squares.sum(axis=0)
+        else:  # the sums along the last mode are one pass, shared by all the others
+            fibres = squares.sum(axis=1).reshape(values.shape[:-1])
+            sums = jnp.sum(fibres, without(range(order - 1), mode))
+    # Scaling first would copy the tensor. If the squares leave the range, the draw is uniform.
+    return jnp.where(jnp.isfinite(sums.sum()), sums, 1)
 
 
 def _draw(bits: jax.Array, scores: jax.Array) -> tuple[jax.Array, jax.Array]:

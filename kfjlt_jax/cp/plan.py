@@ -33,7 +33,7 @@ class Plan:
     resample: bool
     max_sweeps: int
     polish: int | None
-    start: str
+    start: str  # "given", "random", "svd", or "both" of those two in turn
     free: tuple[int, ...]
     nonnegative: tuple[int, ...]
     n_starts: int
@@ -130,7 +130,7 @@ def make_plan(
         start=start,
         free=free,
         nonnegative=constrained,
-        n_starts=as_size(n_starts, "n_starts"),
+        n_starts=as_size(n_starts, "n_starts") * (2 if start == "both" else 1),
         implicit=implicit,
         progress=as_flag(progress, "progress"),
     )

@@ -43,7 +43,7 @@ def set_up(
 
     def begin(number: jax.Array | int) -> Iterate:
         own = draws.for_start(seed, number)
-        return first_iterate(own, start(plan, own, problem, like, given, number == 0))
+        return first_iterate(own, start(plan, own, problem, like, given, number))
 
     return problem, begin
 

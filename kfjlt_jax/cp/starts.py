@@ -7,6 +7,7 @@ from jax import lax
 from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax._numerics import abs2, einsum, safe_divide, safe_sqrt
 from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.loop import select
 from kfjlt_jax.cp.model import Factors, Model
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
@@ -53,16 +54,18 @@ def start(
     problem: Problem,
     like: jax.ShapeDtypeStruct,
     given: Model | None,
-    use_given: jax.Array | bool,
+    number: jax.Array | int,
 ) -> Model:
-    """A drawn start, or `given` if `use_given`. Fixed modes always come from `given`."""
+    """The start of this `number`. `given` is start 0, and supplies the fixed modes of all."""
     factors = draws.unit_rows(seed, draws.Stream.START, plan.rank, like.shape, like.dtype)
-    if plan.start == "svd":
-        factors = _range_rows(plan, seed, problem, factors)
+    if plan.start in ("svd", "both"):
+        ranged = jnp.asarray(plan.start == "svd" or number % 2 == 0)
+        factors = select(ranged, _range_rows(plan, seed, problem, factors), factors)
     factors = tuple(jnp.abs(f) if k in plan.nonnegative else f for k, f in enumerate(factors))
     weights = jnp.zeros(plan.rank, real_dtype(like.dtype))
     if given is None:
         return Model(weights, factors)
+    use_given = number == 0
 
     def chosen(mode: int, rows: jax.Array) -> jax.Array:
         # A zero column would stay zero for ever, so it gets a drawn direction.
