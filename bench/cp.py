@@ -13,7 +13,7 @@ from bench import peers
 from bench.timing import timed
 from bench.workloads import WORKLOADS, Workload, planted, true_error
 
-SEEDS, PEER_LIMIT = 3, 20.0
+SEEDS, PEER_LIMIT = 3, 15.0
 OURS = {
     "default": {},
     "leverage": {"sketch": "leverage"},

@@ -85,7 +85,7 @@ def make_plan(
     tol: float | None,
     nonnegative: Any,
     fixed_modes: Any,
-    max_sweeps: int = 1,
+    max_sweeps: int = 1000,
     polish: int | None = 0,
     n_starts: int = 1,
     gradient: str = "unrolled",

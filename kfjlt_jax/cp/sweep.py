@@ -1,5 +1,6 @@
 """One sweep of alternating least squares, with momentum."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from kfjlt_jax.cp.model import Factors, Model, replaced, unit_rows
 from kfjlt_jax.cp.plan import Plan, Sizes
 from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.stopping import Watch, new_watch, observe
-from kfjlt_jax.cp.update import solve
+from kfjlt_jax.cp.update import Equations, solve
 
 _MOST_MOMENTUM = 0.9
 # With fresh rows the error wanders, so momentum survives a rise smaller than this share. It
@@ -22,6 +23,8 @@ _MOST_MOMENTUM = 0.9
 _NOISE_ALLOWANCE = 0.01
 # An exact sweep that raises the error by this share overshot; less may be rounding.
 _OVERSHOOT = 2e-4
+_SCARCE = 8  # observed entries for each unknown
+_WARM_UP_SWEEPS = 80  # over which the ridge against scarcity fades
 # ‖X‖² − 2⟨X, X̂⟩ + ‖X̂‖² is trusted when it is this many roundings of its terms.
 _CANCELLATION_MARGIN = 2000
 
@@ -53,6 +56,18 @@ def first_iterate(seed: jax.Array, model: Model) -> Iterate:
     return Iterate(model, model.factors, one, one, seed, zero, zero, new_watch(dtype))
 
 
+def _scarcity_ridge(equations: Equations, model: Model) -> jax.Array:
+    """A ridge as strong as the data where a mask leaves few entries for each unknown.
+
+    Without it the first sweeps overfit those entries, and the components diverge for good.
+    """
+    rank, shape = len(model.weights), [f.shape[1] for f in model.factors]
+    # With unit factors, the Gram matrices' diagonals average the observed share.
+    observed = jnp.trace(equations.gram, axis1=1, axis2=2).real.mean() / rank
+    plenty = observed * (math.prod(shape) / (rank * sum(shape)) / _SCARCE)
+    return 2 * observed * jnp.maximum(1 - observed, 0) / (1 + plenty**2)
+
+
 def update_modes(
     plan: Plan,
     problem: Problem,
@@ -60,16 +75,20 @@ def update_modes(
     bits: Sequence[jax.Array | None],
     ahead: Factors | None = None,
     step_size: jax.Array | None = None,
+    caution: jax.Array | None = None,
 ) -> Update:
     """Solve for each free mode in turn. This is the map whose fixed point ALS seeks.
 
-    The solves start from `ahead` if it is given, and go `step_size` of the way.
+    The solves start from `ahead` if it is given, and go `step_size` of the way. `caution` is
+    the share of `_scarcity_ridge` to add.
     """
     weights, factors = model.weights, ahead or model.factors
     decrease = jnp.zeros((), weights.dtype)
     for mode in plan.free:
         equations = problem.equations(bits[mode], factors, mode)
         ridged = equations.with_ridge(problem.l2)
+        if caution is not None and equations.gram.ndim == 3:
+            ridged = ridged.with_ridge(caution * _scarcity_ridge(equations, model))
         before = weights[:, None] * factors[mode]
         after = solve(ridged, before, mode in plan.nonnegative)
         if step_size is not None and bits[mode] is not None:
@@ -115,7 +134,7 @@ def distance(a: Model, b: Model) -> jax.Array:
 
 
 def sweep(
-    plan: Plan, sizes: Sizes, iterate: Iterate, problem: Problem
+    plan: Plan, sizes: Sizes, iterate: Iterate, problem: Problem, warm_up: bool = False
 ) -> tuple[Iterate, jax.Array, jax.Array]:
     """The next iterate, the `distance` that the solves moved, and the squared error they shed."""
     exact = not any(sizes)
@@ -123,7 +142,13 @@ def sweep(
     bits = draws.row_bits(iterate.seed, draws.Stream.SWEEP + iterate.sweeps, sizes)
     noisy = plan.noisy and not exact
     step_size = iterate.watch.step_size if noisy else None
-    update = update_modes(plan, problem, iterate.model, bits, ahead, step_size)
+    caution = None
+    if warm_up:
+        age = iterate.sweeps.astype(iterate.error.dtype)
+        caution = (
+            jnp.maximum(1 - (age + 1) / min(_WARM_UP_SWEEPS, (plan.max_sweeps + 1) // 2), 0) ** 3
+        )
+    update = update_modes(plan, problem, iterate.model, bits, ahead, step_size, caution)
     model = update.model
     residual = _exact_residual(problem, update) if exact else problem.estimated_residual(model)
     value = objective(problem, model, residual)
@@ -151,5 +176,5 @@ def sweep(
 
 def step(plan: Plan, iterate: Iterate, problem: Problem) -> tuple[Iterate, jax.Array]:
     """One sweep as the plan has it, seen by the stopping rule. Gives its error too."""
-    new, moved, _ = sweep(plan, plan.sizes, iterate, problem)
+    new, moved, _ = sweep(plan, plan.sizes, iterate, problem, warm_up=plan.start != "given")
     return new._replace(watch=observe(plan, new.watch, new.sweeps, new.objective, moved)), new.error

@@ -86,3 +86,10 @@ def test_masked_fit_of_real_data_is_not_stopped_by_a_ripple_of_momentum():
     fits = [kf.cp_als(jax.random.key(seed), data.tensor, 3, mask=mask) for seed in range(4)]
     # TensorLy's masked parafac reaches 0.03473 in 400 sweeps from random starts.
     assert max(error(data.tensor, fit.cp, mask) for fit in fits) < 1.01 * 0.03473
+
+
+def test_five_observations_for_each_unknown_rarely_end_in_a_bad_minimum():
+    """Without the fading ridge, three fits in four diverge here."""
+    X, mask = noisy_cp()[0], gaps("nine tenths")
+    fits = [kf.cp_als(jax.random.key(s), X, RANK, mask=mask, sketch="exact") for s in range(20)]
+    assert sum(fit.rel_error < 0.1 for fit in fits) >= 15
