@@ -71,7 +71,7 @@ def cp_als(
         rank: The number of components.
         sketch: "kfjlt", "leverage", "exact", or a maker such as `trp`. "auto" is the KFJLT, or
             leverage sampling with a mask or on a mesh, and exact where sketching cannot gain.
-        sketch_size: Rows for each problem. By default the solver picks and grows them.
+        sketch_size: Rows for each problem. By default the solver picks them.
         resample: Whether each problem draws fresh rows. By default it does, except with
             `gradient="implicit"` or a compressed tensor.
         max_sweeps: The most sweeps to run. Those after the stop cost next to nothing.

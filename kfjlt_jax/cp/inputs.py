@@ -127,7 +127,7 @@ def check_rank(rank: int, traits: Traits) -> None:
     if rows is not None and rows < rank:
         raise ValueError(
             f"The compressed tensor has {rows} rows to fit, fewer than the rank, {rank}. "
-            f"Compress it with a larger m, about {100 * rank}."
+            f"Compress it with a larger m, about {200 * rank}."
         )
     grams = max(traits.shape) if traits.masked else 1
     entries = rank * (rank * grams + sum(traits.shape))

@@ -28,8 +28,8 @@ def compress(
 ) -> Compressed:
     """Sketch every mode's fibres with `m` KFJLT rows, in one pass: m · Σ n_k numbers in all.
 
-    `cp_als` accepts the result in place of `X`. About 200 rows for each component bring its
-    error within 2% of exact ALS.
+    `cp_als` accepts the result in place of `X`. Take 200 to 400 rows for each component, for
+    an error within about 2% of exact ALS.
 
     >>> import jax, jax.numpy as jnp
     >>> key, X = jax.random.key(0), jnp.ones((6, 5, 4))
