@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.model import Factors, without
@@ -16,6 +17,7 @@ from kfjlt_jax.sketches.placement import replicated
 
 # This share of the draws is uniform, so a slice that the model ignores can still be found.
 _UNIFORM = 0.15
+_CHUNKS = 128
 
 
 class WeightedRows(NamedTuple):
@@ -47,19 +49,27 @@ def _leverage(rows: jax.Array) -> jax.Array:
     return jnp.maximum(jnp.sum(rows.conj() * dual, axis=0).real, 0)
 
 
+def _fibre_energies(values: jax.Array) -> jax.Array:
+    """Squared norms along the last mode, in chunks: at once, XLA would store all the squares."""
+    matrix = values.reshape(-1, values.shape[-1])
+    rows = -(-len(matrix) // _CHUNKS)
+
+    def fill(chunk: jax.Array, sums: jax.Array) -> jax.Array:
+        start = jnp.minimum(chunk * rows, len(matrix) - rows)
+        part = abs2(lax.dynamic_slice_in_dim(matrix, start, rows)).sum(axis=1)
+        return lax.dynamic_update_slice_in_dim(sums, part, start, 0)
+
+    sums = jnp.zeros(len(matrix), real_dtype(values.dtype))
+    return lax.fori_loop(0, _CHUNKS, fill, sums).reshape(values.shape[:-1])
+
+
 def _energy(tensor: Dense, mode: int) -> jax.Array:
     """Each slice's squared norm: what stands in for leverage when there is no model yet."""
     values, order = lax.stop_gradient(tensor.values), len(tensor.shape)
-    if tensor.sharded:
+    if tensor.sharded or mode == order - 1:
         sums = replicated(jnp.sum(abs2(values), without(range(order), mode)), values)
-    else:
-        # As a matrix, or XLA would store the squares to share them with the tensor's norm.
-        squares = abs2(lax.optimization_barrier(values.reshape(-1, values.shape[-1])))
-        if mode == order - 1:
-            sums = squares.sum(axis=0)
-        else:  # the sums along the last mode are one pass, shared by all the others
-            fibres = squares.sum(axis=1).reshape(values.shape[:-1])
-            sums = jnp.sum(fibres, without(range(order - 1), mode))
+    else:  # the sums along the last mode are one pass, shared by all the others
+        sums = jnp.sum(_fibre_energies(values), without(range(order - 1), mode))
     # Scaling first would copy the tensor. If the squares leave the range, the draw is uniform.
     return jnp.where(jnp.isfinite(sums.sum()), sums, 1)
 
