@@ -20,6 +20,30 @@ def abs2(x: jax.Array) -> jax.Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """The real part of small matrices' diagonals, by a strided slice and so with no gather."""
+    *batch, _, size = matrix.shape
+    return lax.slice_in_dim(matrix.reshape(*batch, size * size), 0, None, size + 1, -1).real
+
+
+def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Re Σ conj(a) · b along each of a few rows.
+
+    As the diagonal of a product this compiles to one kernel for every length of row. A sum
+    compiles to three for each length, and kernels are what a solver's compile time goes on.
+    """
+    return diagonal(matmul(a.conj(), b.T))
+
+
+def row_squares(rows: jax.Array) -> jax.Array:
+    return row_dots(rows, rows)
+
+
+def cancels(difference: jax.Array, terms: jax.Array) -> jax.Array:
+    """Whether a `difference` of `terms` this large has fewer than about three digits left."""
+    return difference < 2000 * jnp.finfo(difference.dtype).eps * terms
+
+
 def safe_sqrt(x: jax.Array) -> jax.Array:
     """√max(x, 0), with derivative 0 and not infinity at 0. NaN stays NaN."""
     zero = x <= 0

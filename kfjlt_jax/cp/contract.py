@@ -18,8 +18,11 @@ from kfjlt_jax.cp.loop import any_in_batch
 from kfjlt_jax.cp.model import Factors, without
 from kfjlt_jax.sketches.placement import replicated
 from kfjlt_jax.structured import balanced_split, kron_rows
+from kfjlt_jax.transforms.cpu import chunk_size
 
 _RESIDUAL_CHUNK = 2**20  # entries of the model that exist at once: a few megabytes stay in cache
+
+Shared = dict[bool, jax.Array]  # the passes over the tensor that a sweep has made, by half
 
 
 def contract(a: jax.Array, b: jax.Array, a_axes: Sequence[int], b_axes: Sequence[int]) -> Any:
@@ -64,23 +67,36 @@ def _norm_jvp(primals: Any, tangents: Any) -> Any:
     return value, jnp.sum((safe_divide(primals[0], value).conj() * tangents[0]).real)
 
 
-def mttkrp(tensor: jax.Array, factors: Factors, mode: int, sharded: bool) -> jax.Array:
+def mttkrp(
+    tensor: jax.Array, factors: Factors, mode: int, sharded: bool, shared: Shared | None = None
+) -> jax.Array:
     """`tensor` contracted with each component in every mode but one: `(R, n_mode)`.
 
     The modes are split in two halves, and the pass over the tensor contracts the half without
-    `mode`. It is the same for every mode of a half, so the compiler does two passes a sweep.
+    `mode`. It is the same for every mode of a half, so a sweep, which takes the modes in order,
+    keeps it in `shared` and makes two passes.
     """
     if sharded:
         return contract_others(outer_rows(without(factors, mode)), tensor, mode)
-    split = balanced_split(tensor.shape)
-    matrix = tensor.reshape(math.prod(tensor.shape[:split]), -1)
+    split, shared = balanced_split(tensor.shape), {} if shared is None else shared
+    half = mode >= split
+    if half not in shared:
+        matrix = tensor.reshape(math.prod(tensor.shape[:split]), -1)
+        shared[half] = (
+            matmul(kron_rows(factors[:split]), matrix)
+            if mode >= split
+            else _times_transpose(kron_rows(factors[split:]), matrix)
+        )
     if mode >= split:
-        return _reduce(matmul(kron_rows(factors[:split]), matrix), factors[split:], mode - split)
-    right = kron_rows(factors[split:])
+        return _reduce(shared[half], factors[split:], mode - split)
+    return _reduce(shared[half], factors[:split], mode)
+
+
+def _times_transpose(rows: jax.Array, matrix: jax.Array) -> jax.Array:
     if matrix.shape[0] >= matrix.shape[1]:
-        return _reduce(contract(right, matrix, (1,), (1,)), factors[:split], mode)
+        return contract(rows, matrix, (1,), (1,))
     # On a wide matrix the rank-first product is several times slower than this one.
-    return _reduce(matmul(matrix, lax.optimization_barrier(right.T)).T, factors[:split], mode)
+    return matmul(matrix, lax.optimization_barrier(rows.T)).T
 
 
 def _reduce(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
@@ -111,7 +127,7 @@ def _chunked_residual(tensor: jax.Array, mask: Any, scale: jax.Array, factors: F
     sides = [kron_rows(factors[:split]).T, kron_rows(factors[split:])]
     shape = (len(sides[0]), sides[1].shape[1])
     axis = int(shape[1] > shape[0])
-    width = min(shape[axis], max(1, _RESIDUAL_CHUNK // shape[1 - axis]))
+    width = chunk_size(shape[axis], _RESIDUAL_CHUNK // shape[1 - axis])
 
     def part(start: Any, size: int) -> jax.Array:
         def cut(x: jax.Array) -> jax.Array:
@@ -124,7 +140,8 @@ def _chunked_residual(tensor: jax.Array, mask: Any, scale: jax.Array, factors: F
     count, rest = divmod(shape[axis], width)
     if count == 1:
         return part(0, shape[axis])
-    total = lax.map(lambda i: part(i * width, width), jnp.arange(count)).sum()
+    zero = jnp.zeros((), scale.dtype)
+    total = lax.fori_loop(0, count, lambda i, total: total + part(i * width, width), zero)
     return total + part(count * width, rest) if rest else total
 
 

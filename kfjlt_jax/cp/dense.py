@@ -38,12 +38,11 @@ class Dense:
     def scale(self) -> jax.Array:
         return binary_scale(self.norm)
 
-    def equations(self, factors: Factors, mode: int) -> Equations:
+    def equations(self, factors: Factors, mode: int, shared: contract.Shared) -> Equations:
         conjugates = tuple(f.conj() for f in factors)
-        rhs = contract.mttkrp(self.values, conjugates, mode, self.sharded) / self.scale
+        rhs = contract.mttkrp(self.values, conjugates, mode, self.sharded, shared) / self.scale
         if self.mask is None:
-            grams = (matmul(f.conj(), f.T) for f in without(factors, mode))
-            return Equations(functools.reduce(jnp.multiply, grams), rhs)
+            return Equations(khatri_rao_gram(factors, mode), rhs)
         gram = self._slice_grams(self.mask.astype(self.dtype), factors, mode)
         # Nothing determines a slice that was never observed, so it is set to zero.
         unseen = jnp.trace(gram, axis1=1, axis2=2) == 0
@@ -67,6 +66,11 @@ class Dense:
         """The squared error of `model`, by a pass over the tensor."""
         factors = replaced(model.factors, 0, model.weights[:, None] * model.factors[0])
         return contract.residual(self.values, self.mask, self.scale, factors, self.sharded)
+
+
+def khatri_rao_gram(factors: Factors, mode: int) -> jax.Array:
+    """The Gram matrix of one mode's problem, when every entry is observed."""
+    return functools.reduce(jnp.multiply, (matmul(f.conj(), f.T) for f in without(factors, mode)))
 
 
 def upper_pairs(rows: jax.Array) -> jax.Array:

@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._numerics import abs2
 
 
 class Stream(enum.IntEnum):
@@ -61,14 +60,18 @@ def signs(seed: jax.Array, shape: Sequence[int], dtype: np.dtype) -> tuple[jax.A
     return _by_mode(1 - 2 * coins.astype(real_dtype(dtype)), shape)
 
 
-def unit_rows(
+def rows(
     seed: jax.Array, stream: int, count: int, shape: Sequence[int], dtype: np.dtype
 ) -> tuple[jax.Array, ...]:
-    """Rows `(count, n)` in random directions for each mode, the same in either precision."""
-    words = bits(seed, stream, (1 + (dtype.kind == "c"), count, sum(shape)))
+    """Random rows `(count, n)` of mean squared norm 1 for each mode.
+
+    They are the same in either precision, and a larger `count` only adds rows.
+    """
+    planes = 1 + (dtype.kind == "c")
+    words = bits(seed, stream, (count, planes, sum(shape)))
     parts = ((words >> 9).astype(real_dtype(dtype)) + 0.5) * 2.0**-22 - 1  # in (-1, 1), never 0
-    rows = _by_mode(lax.complex(*parts) if dtype.kind == "c" else parts[0], shape)
-    return tuple(f * lax.rsqrt(jnp.sum(abs2(f), axis=1, keepdims=True)) for f in rows)
+    drawn = lax.complex(parts[:, 0], parts[:, 1]) if planes == 2 else parts[:, 0]
+    return tuple(f * (3 / (planes * f.shape[1])) ** 0.5 for f in _by_mode(drawn, shape))
 
 
 def row_bits(

@@ -12,8 +12,8 @@ from kfjlt_jax._checks import check_choice, check_fits
 from kfjlt_jax.cp import contract
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm, fitted_rows
 from kfjlt_jax.cp.dense import Dense
-from kfjlt_jax.cp.plan import Traits
 from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.cp.strategy import Traits
 from kfjlt_jax.sketches.placement import on_auto_axes, placement_of
 from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import abs2, safe_divide, safe_norm
+from kfjlt_jax._numerics import abs2, matmul, row_squares, safe_divide, safe_norm
 from kfjlt_jax.structured import CP
+from kfjlt_jax.transforms.fast import take
 
 Factors = tuple[jax.Array, ...]
 
@@ -33,7 +34,7 @@ def without(items: Sequence, mode: int) -> tuple:
 
 def unit_rows(rows: jax.Array, fallback: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The rows' norms and directions. A vanished row takes `fallback`'s, so it can come back."""
-    squares = jnp.sum(abs2(rows), axis=1, keepdims=True)
+    squares = row_squares(rows)[:, None]
     # Such a row is rounding error, and the derivative of its direction could overflow.
     info = jnp.finfo(squares.dtype)
     vanished = squares < info.eps**2 * squares.max() + info.tiny**0.5
@@ -73,15 +74,17 @@ def to_cp(model: Model, scale: jax.Array, signed: Sequence[int], fixed: dict[int
 
     In every `signed` mode but the last, each column's largest entry is real and positive.
     """
-    weights, factors = model.weights * scale, list(model.factors)
+    weights, rank = model.weights * scale, len(model.weights)
+    turns = dict.fromkeys(range(len(model.factors)), jnp.ones(rank, model.factors[0].dtype))
     for mode in signed[:-1]:
-        peaks = jnp.argmax(abs2(lax.stop_gradient(factors[mode])), axis=1, keepdims=True)
-        turn = phase(jnp.take_along_axis(factors[mode], peaks, axis=1))
-        factors[mode] /= turn
-        factors[signed[-1]] *= turn
-    if not fixed:
-        order = jnp.argsort(lax.stop_gradient(weights), descending=True)
-        return CP(weights[order], tuple(f[order].T for f in factors))
+        rows = model.factors[mode]
+        peaks = jnp.argmax(abs2(lax.stop_gradient(rows)), axis=1)
+        turn = phase(take(rows, [jnp.arange(rank), peaks]))
+        turns[mode], turns[signed[-1]] = turn.conj(), turns[signed[-1]] * turn
+    order = jnp.arange(rank) if fixed else jnp.argsort(lax.stop_gradient(weights), descending=True)
+    # One product sorts, turns and transposes a factor, exactly, and has no kernel to compile.
+    placed = jnp.arange(rank)[:, None] == order
+    factors = [matmul(f.T, placed * turns[k][:, None]) for k, f in enumerate(model.factors)]
     for columns in fixed.values():
         weights = safe_divide(weights, safe_norm(columns, axis=0))
-    return CP(weights, tuple(fixed.get(mode, f.T) for mode, f in enumerate(factors)))
+    return CP(weights[order], tuple(fixed.get(mode, f) for mode, f in enumerate(factors)))

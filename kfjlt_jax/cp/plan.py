@@ -1,24 +1,15 @@
 """Everything that the solver decides from shapes and options alone, before it sees a value."""
 
 import dataclasses
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from kfjlt_jax._checks import as_flag, as_penalty, as_shape, as_size, check_choice, check_fits
 from kfjlt_jax.cp.makers import Maker
+from kfjlt_jax.cp.reduction.shapes import Projection, choose_core
+from kfjlt_jax.cp.strategy import ROWS_PER_COMPONENT, Sizes, Strategy, Traits, choose
 from kfjlt_jax.sketches.fourier import kfjlt
 from kfjlt_jax.sketches.leverage import leverage_sampling
-
-# A sketched solution's squared error is too high by about rank / rows in each mode.
-_ROWS_PER_COMPONENT = 96
-_FEWEST_ROWS = 512
-# A fibre read at random costs about this many entries read in order.
-_GATHER_COST = 8
-# Below this many entries everything is in cache, and a sweep's time is its fixed overhead.
-_SMALL = 2**21
-
-Sizes = tuple[int | None, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +19,9 @@ class Plan:
     rank: int
     sketch: str | Maker
     sizes: Sizes  # the rows of each mode's problem, or None where it is solved exactly
-    small: bool
+    projection: Projection | None  # before the mixing
+    core_width: int | None  # before the polish
+    sweeps_over: Literal["small", "large", "core"]
     tol: float | None
     resample: bool
     max_sweeps: int
@@ -59,21 +52,6 @@ class Plan:
         return tuple(mode for mode in self.free if mode not in self.nonnegative)
 
 
-@dataclasses.dataclass(frozen=True)
-class Traits:
-    """What the plan needs to know about the data."""
-
-    shape: tuple[int, ...]
-    complex: bool
-    masked: bool = False
-    sharded: bool = False
-    compressed_rows: int | None = None
-
-    @property
-    def small(self) -> bool:
-        return math.prod(self.shape) < _SMALL
-
-
 def make_plan(
     traits: Traits,
     rank: int,
@@ -100,33 +78,40 @@ def make_plan(
     if size is not None and size < rank:
         raise ValueError(
             f"sketch_size={size} is smaller than the rank, {rank}, so the sketched problems have "
-            f"no unique solution. Leave it out, or pass about {_ROWS_PER_COMPONENT * rank}."
+            f"no unique solution. Leave it out, or pass about {ROWS_PER_COMPONENT * rank}."
         )
     free, constrained = _free_modes(traits, start, fixed_modes, nonnegative)
 
     if traits.compressed_rows:
         _check_compressed(method, size, resample, polish)
-        method, size, resample, polish = "kfjlt", traits.compressed_rows, False, 0
+        resample, polish = False, 0
+        chosen = Strategy("kfjlt", (traits.compressed_rows,) * len(traits.shape))
     else:
-        method = _choose(method, traits, rank, size, single=len(free) == 1)
-    if implicit and resample and method != "exact":
+        fresh = not implicit if resample is None else resample
+        chosen = choose(method, traits, rank, size, fresh, free)
+    if implicit and resample and chosen.method != "exact":
         raise ValueError(
             "gradient='implicit' needs a fixed point, and with resample=True every sweep is a "
             "different map. Leave resample out, or use gradient='unrolled'."
         )
-    resample = not implicit if resample is None else resample
-    sizes = _sizes(method, traits, rank, size, resample)
     max_sweeps = as_size(max_sweeps, "max_sweeps")
     check_fits((max_sweeps,), "float32", "The history", "Lower max_sweeps.")
+    tol = _tolerance(tol)
+    # Sweeps on a core belong to the default polish. Exact sweeps that were asked for stay plain.
+    slow = any(chosen.sizes) or (method == "auto" and tol is None and rank > 2 and len(free) > 1)
+    cored = slow and traits.reducible and polish is None and tol != 0 and not implicit
+    core_width = choose_core(traits.shape, rank) if cored else None
     return Plan(
         rank=rank,
-        sketch=method,
-        sizes=sizes,
-        small=traits.small,
-        tol=_tolerance(tol),
-        resample=resample,
+        sketch=chosen.method,
+        sizes=chosen.sizes,
+        projection=chosen.projection,
+        core_width=core_width,
+        sweeps_over="small" if traits.small else "large",
+        tol=tol,
+        resample=not implicit if resample is None else resample,
         max_sweeps=max_sweeps,
-        polish=0 if polish is None and not any(sizes) else polish,
+        polish=0 if polish is None and not (any(chosen.sizes) or core_width) else polish,
         start=start,
         free=free,
         nonnegative=constrained,
@@ -217,38 +202,3 @@ def _check_compressed(method: Any, size: Any, resample: Any, polish: Any) -> Non
                 f"This value of {option} needs the tensor itself, and a compressed tensor holds "
                 f"only the rows that compress drew. Leave {option} out, or pass the tensor."
             )
-
-
-def _first_size(rank: int, masked: bool) -> int:
-    return max(_FEWEST_ROWS, _ROWS_PER_COMPONENT * rank) * (2 if masked else 1)
-
-
-def _choose(method: Any, traits: Traits, rank: int, size: int | None, single: bool) -> Any:
-    if method == "auto":
-        entries = math.prod(traits.shape)
-        read = _first_size(rank, traits.masked) * sum(traits.shape)
-        # A masked exact sweep also forms a Gram matrix for each slice, so sampling pays sooner.
-        gains = entries >= (_SMALL // 4 if traits.masked else _SMALL) and 2 * read <= entries
-        # One free mode or two components take so few sweeps that mixing is never repaid.
-        if size is None and (single or rank <= 2 or not gains):
-            return "exact"
-        method = "leverage" if traits.masked else "kfjlt"
-    if traits.masked and method not in ("leverage", "exact"):
-        raise ValueError(
-            "This sketch mixes entries, which would spread the gaps of a mask over the whole "
-            "tensor. With a mask use sketch='leverage', 'exact' or 'auto'."
-        )
-    # Mixing along a sharded mode would move the whole tensor between devices.
-    return "leverage" if method == "kfjlt" and traits.sharded else method
-
-
-def _sizes(method: Any, traits: Traits, rank: int, size: int | None, resample: bool) -> Sizes:
-    if traits.compressed_rows:
-        return (traits.compressed_rows,) * len(traits.shape)
-    # Rows that are never redrawn leave their error in the fixed point, so there are more.
-    rows = size or _first_size(rank, traits.masked) * (1 if resample else 2)
-    # A mode with few fibres is solved exactly: that is cheaper than drawing them.
-    entries = math.prod(traits.shape)
-    limit = entries if size or not resample else entries // _GATHER_COST
-    limit = entries - 1 if isinstance(method, Maker) else max(limit, _SMALL // 8)
-    return tuple(rows if method != "exact" and rows * n <= limit else None for n in traits.shape)

@@ -1,6 +1,7 @@
 """Exact sweeps at the end, which remove the noise that the sketches left in the factors."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,19 @@ _HEAD_START = 24
 _MOST_SWEEPS = 256
 # A fit that `max_sweeps` cut short was meant to be cheap.
 _SWEEPS_IF_CUT_SHORT = 2
+# A model that converged on a core is off mostly in directions outside it. Those hardly interact,
+# so one sweep removes them, and it is enough if it gained no more than this share.
+_OUTSIDE_A_CORE = 1e-2
 
 
-State = tuple[Iterate, jax.Array]  # with the most sweeps to run
+class State(NamedTuple):
+    iterate: Iterate
+    budget: jax.Array  # the most sweeps to run
+    from_core: jax.Array
 
 
 def _step(plan: Plan, state: State, problem: Problem) -> tuple[State, jax.Array]:
-    iterate, budget = state
+    iterate = state.iterate
     new, _, decrease = sweep(plan, (None,) * len(iterate.previous), iterate, problem)
     if plan.polish is None:
         # The error before the first sweep was only estimated, but the solves know what they shed.
@@ -35,21 +42,34 @@ def _step(plan: Plan, state: State, problem: Problem) -> tuple[State, jax.Array]
         prospect = (before - new.objective) * (new.sweeps + _HEAD_START) / _REMAINING
         # Before momentum has built up, a sweep gains several times less than later ones will.
         small = prospect * jnp.where(iterate.streak < 2, 4, 1) <= new.objective
+        if plan.core_width:
+            # Under heavy noise it is the small explained part that a gain is measured against.
+            size = jnp.minimum(new.objective, 1 - new.objective)
+            slight = before - new.objective <= _OUTSIDE_A_CORE * size
+            small |= state.from_core & (iterate.sweeps == 0) & slight
         overshot = (iterate.streak > 0) & (new.objective == before)
         settled = (small & ~overshot) | (new.objective < rounding_floor(new.error.dtype))
         new = new._replace(watch=new.watch._replace(settled=settled))
-    return (new, budget), new.error
+    return state._replace(iterate=new), new.error
 
 
 def _running(state: State) -> jax.Array:
-    iterate, budget = state
+    iterate, budget, _ = state
     return ~iterate.watch.settled & (iterate.sweeps < budget) & jnp.isfinite(iterate.error)
 
 
 def polish(
-    plan: Plan, problem: Problem, model: Model, converged: jax.Array, wanted: jax.Array
+    plan: Plan,
+    problem: Problem,
+    model: Model,
+    converged: jax.Array,
+    wanted: jax.Array,
+    from_core: jax.Array | bool = False,
 ) -> tuple[Iterate, jax.Array]:
-    """The polished iterate, with its true error, and whether the fit still counts as converged."""
+    """The polished iterate, with its true error, and whether the fit still counts as converged.
+
+    `from_core` says that `model` has settled on a core.
+    """
     iterate = first_iterate(jnp.zeros(2, jnp.uint32), model)  # exact sweeps draw nothing
     if plan.polish == 0:
         residual = problem.residual(model)
@@ -58,10 +78,10 @@ def polish(
     length = plan.polish or _MOST_SWEEPS
     budget = plan.polish or jnp.where(converged, _MOST_SWEEPS, _SWEEPS_IF_CUT_SHORT)
     budget = jnp.where(wanted, budget, 0).astype(jnp.int32)
-    (iterate, _), _ = scan_while(
+    (iterate, *_), _ = scan_while(
         functools.partial(_step, plan),
         _running,
-        (iterate, budget),
+        State(iterate, budget, jnp.asarray(from_core)),
         problem.for_sizes((None,)),
         length,
     )

@@ -98,9 +98,11 @@ def fresh_equations(
     return Equations(gram.real, rhs.real, inertia)
 
 
-def kept_sample(sampler: Sampler, tensor: Dense, bits: jax.Array, mode: int) -> Sample:
-    """A sample to use in every sweep, so unmixed once and for all."""
-    sample = sampler.sample(tensor, bits, None, mode)
+def unmixed_sample(
+    sampler: Sampler, tensor: Dense | None, bits: jax.Array, factors: Factors | None, mode: int
+) -> Sample:
+    """A sample whose fibres are in the tensor's own basis, and real if the tensor is."""
+    sample = sampler.sample(tensor, bits, factors, mode)
     fibres = sampler.unmix(sample.fibres, mode)
-    stack = jnp.iscomplexobj(fibres) and not jnp.iscomplexobj(tensor.values)
+    stack = tensor and jnp.iscomplexobj(fibres) and not jnp.iscomplexobj(tensor.values)
     return sample._replace(fibres=real_rows(fibres) if stack else fibres)

@@ -17,9 +17,10 @@ from kfjlt_jax.cp.model import Model, from_cp, to_cp
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.polish import polish
 from kfjlt_jax.cp.problem import Problem, prepare
+from kfjlt_jax.cp.reduction.refine import refine
 from kfjlt_jax.cp.result import Fit, Status
 from kfjlt_jax.cp.starts import start
-from kfjlt_jax.cp.sweep import Iterate, first_iterate, objective, step
+from kfjlt_jax.cp.sweep import Iterate, first_iterate, objective, running, step
 from kfjlt_jax.structured import CP
 
 
@@ -50,14 +51,9 @@ def set_up(
 
 def _run_sweeps(plan: Plan, problem: Problem, iterate: Iterate) -> tuple[Iterate, jax.Array]:
     """Scan over the sweeps. Gives the last iterate and the history."""
-
-    def running(iterate: Iterate) -> jax.Array:
-        unfinished = ~iterate.watch.settled & (iterate.sweeps < plan.max_sweeps)
-        return unfinished & jnp.isfinite(iterate.error)
-
     last, errors = scan_while(
         functools.partial(step, plan),
-        running,
+        functools.partial(running, plan),
         iterate,
         problem.for_sizes(plan.sizes),
         plan.max_sweeps,
@@ -98,8 +94,10 @@ def _fit_from(plan: Plan, problem: Problem, first: Iterate) -> Outcome:
     if plan.exact and plan.polish == 0 and not plan.implicit:
         last = swept  # exact sweeps know their error, and never raise it
     else:
-        last, converged = polish(plan, problem, model, converged, jnp.isfinite(swept.error))
-        if plan.start == "given" and not plan.exact:
+        refined, on_core = refine(plan, problem, swept._replace(model=model))
+        finite = jnp.isfinite(swept.error)
+        last, converged = polish(plan, problem, refined, converged, finite, on_core)
+        if plan.start == "given" and (plan.core_width or not plan.exact):
             last = _no_worse(plan, problem, first.model, last, converged)
     if plan.implicit:  # the way to a fixed point has no derivative, but its end does
         settled = jnp.arange(plan.max_sweeps) >= swept.sweeps - 1
@@ -124,7 +122,8 @@ def fit(
         index = jnp.argmin(outcomes.objective)
         best = jax.tree.map(lambda stacked: stacked[index], outcomes)
     cp = public_model(plan, problem.scale, best.model, init)
-    checked = (cp, best.error, best.history, problem.norm, init)
+    # The error is computed from the factors, so it shows what they hold.
+    checked = (cp.weights, best.error, best.history[-1], problem.norm, init)
     finite = (l2 >= 0) & jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(checked)]).all()
     # Multiplying spoils the derivatives too, where selecting would make them a plausible zero.
     spoil = jnp.where(finite, 1, jnp.nan).astype(best.error.dtype)

@@ -1,4 +1,4 @@
-"""When to grow the sketch, and when to stop.
+"""When to pool the sketches, and when to stop.
 
 Single sweeps say little: sketched errors are noisy, and ALS crawls through swamps. So the mean
 error over a window of sweeps is compared with the mean over the window before, and the windows
@@ -16,8 +16,12 @@ from kfjlt_jax.cp.plan import Plan
 # By default a fit has stalled when as many sweeps again, at the present rate, would lower the
 # error by less than this share. For an error that falls like 1/t that is all there is to gain.
 _REMAINING_NOISY = 1e-2
-_REMAINING_LARGE = 6e-3
-_REMAINING_SMALL = 1e-4  # where sweeps cost next to nothing
+# For exact sweeps, with the stalls in a row that it takes, since a ripple of momentum looks like
+# one. The cheaper the sweeps, the more patience they get. On a core only the error within it
+# counts, which is a few times smaller on real data, and far smaller where the rest is noise.
+_PATIENCE = {"large": (6e-3, 1), "core": (6e-3, 2), "small": (1e-4, 3)}
+# Sweeps on a core are cheaper than sketched ones and free of noise, so they take over early.
+_REMAINING_FOR_A_CORE = 5e-2
 _SHORTEST_WINDOW = 4
 # A sweep that moves the model by this share of its error gains about the square of that share.
 _NEGLIGIBLE_MOVE = 3e-4
@@ -65,17 +69,19 @@ def observe(
         return full & (last_count > 0) & (fall <= mean * rate)
 
     eps, floor = float(jnp.finfo(error.dtype).eps), rounding_floor(error.dtype)
-    remaining = _REMAINING_SMALL if plan.small else _REMAINING_LARGE
-    default = (_REMAINING_NOISY if plan.noisy else remaining) / sweeps.astype(error.dtype)
+    remaining, in_a_row = _PATIENCE[plan.sweeps_over]
+    remaining = _REMAINING_NOISY if plan.noisy else remaining
+    early = plan.core_width is not None and plan.tol is None
+    default = (_REMAINING_FOR_A_CORE if early else remaining) / sweeps.astype(error.dtype)
     stalls = watch.stalls
     if plan.implicit:
         settled = (moved < (plan.tol or eps**0.75)) | (stalled(0) & (moved < eps**0.5))
     elif plan.noisy:
-        settled = (stalled(plan.tol or default) & (stalls > 0)) | (error < floor)
+        pooled = full if early else stalled(plan.tol or default)
+        settled = (pooled & (stalls > 0)) | (error < floor)
         stalls += stalled(default)
     else:
         still = moved < floor + (_NEGLIGIBLE_MOVE * error if plan.tol is None else 0)
-        # A ripple of momentum looks like a stall, so on a small tensor it takes three in a row.
         stalls = jnp.where(stalled(plan.tol or default), stalls + 1, jnp.where(full, 0, stalls))
-        settled = (stalls >= (3 if plan.small else 1)) | still | (error < floor)
+        settled = (stalls >= in_a_row) | still | (error < floor)
     return Watch(window, stalls, settled & (plan.tol != 0))

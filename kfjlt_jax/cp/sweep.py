@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import abs2, safe_divide
+from kfjlt_jax._numerics import cancels, row_dots, row_squares, safe_divide
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.loop import any_in_batch, select
+from kfjlt_jax.cp.contract import Shared
+from kfjlt_jax.cp.loop import any_in_batch
 from kfjlt_jax.cp.model import Factors, Model, replaced, unit_rows
-from kfjlt_jax.cp.plan import Plan, Sizes
+from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.stopping import Watch, new_watch, observe
+from kfjlt_jax.cp.strategy import Sizes
 from kfjlt_jax.cp.update import Equations, solve
 
 _MOST_MOMENTUM = 0.9
@@ -25,8 +27,6 @@ _NOISE_ALLOWANCE = 0.01
 _OVERSHOOT = 2e-4
 _SCARCE = 8  # observed entries for each unknown
 _WARM_UP_SWEEPS = 80  # over which the ridge against scarcity fades
-# ‖X‖² − 2⟨X, X̂⟩ + ‖X̂‖² is trusted when it is this many roundings of its terms.
-_CANCELLATION_MARGIN = 2000
 
 
 class Iterate(NamedTuple):
@@ -84,16 +84,16 @@ def update_modes(
     """
     weights, factors = model.weights, ahead or model.factors
     decrease = jnp.zeros((), weights.dtype)
+    shared: Shared = {}
     for mode in plan.free:
-        equations = problem.equations(bits[mode], factors, mode)
+        equations = problem.equations(bits[mode], factors, mode, shared)
         ridged = equations.with_ridge(problem.l2)
         if caution is not None and equations.gram.ndim == 3:
             ridged = ridged.with_ridge(caution * _scarcity_ridge(equations, model))
         before = weights[:, None] * factors[mode]
-        after = solve(ridged, before, mode in plan.nonnegative)
-        if step_size is not None and bits[mode] is not None:
-            after = (1 - step_size) * before + step_size * after
-        decrease += ridged.decrease(before, after)
+        step = None if bits[mode] is None else step_size
+        after, shed = solve(ridged, before, mode in plan.nonnegative, step)
+        decrease += shed
         weights, directions = unit_rows(after, model.factors[mode])
         factors = replaced(factors, mode, directions)
     return Update(Model(weights, factors), equations.explained(after), decrease)
@@ -119,16 +119,17 @@ def _extrapolated(plan: Plan, iterate: Iterate) -> Factors:
 def _exact_residual(problem: Problem, update: Update) -> jax.Array:
     """The squared error from the last solve, or from a pass over the tensor where that cancels."""
     free = problem.total - update.explained
-    terms = problem.total + jnp.sum(update.model.weights**2)
-    cancels = free < _CANCELLATION_MARGIN * jnp.finfo(free.dtype).eps * terms
-    passed = lax.cond(any_in_batch(cancels), lambda: problem.residual(update.model), lambda: free)
-    return jnp.where(cancels, passed, free)
+    unsure = cancels(free, problem.total + jnp.sum(update.model.weights**2))
+    # The pass corrects only the value: a derivative through the branch would fill tensors of zeros.
+    problem, model, value = lax.stop_gradient((problem, update.model, free))
+    passed = lax.cond(any_in_batch(unsure), lambda: problem.residual(model), lambda: value)
+    return jnp.where(unsure, passed + (free - value), free)
 
 
 def distance(a: Model, b: Model) -> jax.Array:
     """How far apart two models' parameters are, relative to the largest component."""
     a, b = lax.stop_gradient((a, b))
-    moved = sum(jnp.sum(abs2(f - g), axis=1) for f, g in zip(a.factors, b.factors, strict=True))
+    moved = sum(row_squares(f - g) for f, g in zip(a.factors, b.factors, strict=True))
     squares = moved * a.weights**2 + (a.weights - b.weights) ** 2
     return jnp.sqrt(safe_divide(squares.max(), jnp.max(a.weights**2)))
 
@@ -156,7 +157,7 @@ def sweep(
         # Restart when the solves pull against the direction of travel. Unlike a test on the
         # error, this works until the factors themselves stop moving.
         triples = zip(model.factors, ahead, iterate.model.factors, strict=True)
-        onward = sum(jnp.sum((new - at).conj() * (new - old)).real for new, at, old in triples) > 0
+        onward = jnp.sum(sum(row_dots(new - at, new - old) for new, at, old in triples)) > 0
     else:
         onward = value < iterate.objective * (1 + _NOISE_ALLOWANCE * (iterate.watch.stalls == 0))
     new = iterate._replace(
@@ -169,9 +170,16 @@ def sweep(
     )
     if exact:  # without momentum a sweep cannot raise the error, so one that did is undone
         overshot = (iterate.streak > 0) & (value > iterate.objective * (1 + _OVERSHOOT))
-        new = select(overshot, iterate._replace(streak=jnp.zeros_like(new.streak)), new)
+        undone = iterate._replace(streak=jnp.zeros_like(new.streak))
+        new = lax.cond(overshot, lambda: undone, lambda: new)
     moved = distance(model, iterate.model._replace(factors=ahead))
     return new._replace(sweeps=iterate.sweeps + 1), moved, update.decrease
+
+
+def running(plan: Plan, iterate: Iterate) -> jax.Array:
+    """Whether another `step` is due."""
+    unfinished = ~iterate.watch.settled & (iterate.sweeps < plan.max_sweeps)
+    return unfinished & jnp.isfinite(iterate.error)
 
 
 def step(plan: Plan, iterate: Iterate, problem: Problem) -> tuple[Iterate, jax.Array]:

@@ -24,6 +24,12 @@ def computed_once(x: jax.Array) -> jax.Array:
     )
 
 
+def chunk_size(count: int, most: int) -> int:
+    """About `most`, and if it can be a divisor of `count`: a remainder is compiled on its own."""
+    most = min(max(most, 1), count)
+    return next((size for size in range(most, most // 2, -1) if count % size == 0), most)
+
+
 def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     """`f(x)`, from `(..., n)` to `(..., m)`, on as many vectors at a time as fit in cache.
 
@@ -34,8 +40,7 @@ def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     count, most = math.prod(batch), max(1, _CACHE // n)
     if count <= 4 * most:
         return f(x)
-    # A size that divides the batch saves a second compilation and a copy for the remainder.
-    size = next((size for size in range(most, most // 2, -1) if count % size == 0), most)
+    size = chunk_size(count, most)
     whole = count // size * size
 
     def looped(x: jax.Array) -> jax.Array:

@@ -34,7 +34,7 @@ def test_mixing_keeps_the_norm_and_flattens_any_tensor(kind):
     X = np.ones((101, 60, 130), np.float32)
     X = X if kind == "constant" else X * (np.arange(X.size).reshape(X.shape) == 4321)
     tensor = as_dense(X)
-    mixed = np.float64(mix(draws.signs(SEED, X.shape, X.dtype), tensor).values * tensor.scale)
+    mixed = np.float64(mix(SEED, tensor, {}).values * tensor.scale)
     assert np.linalg.norm(mixed) == pytest.approx(np.linalg.norm(X), rel=1e-5)
     # A product of three Gaussians has a fourth moment of 27. Unmixed, it is the tensor's size.
     assert np.mean(mixed**4) / np.mean(mixed**2) ** 2 < 100
@@ -48,7 +48,7 @@ def test_sketched_normal_equations_are_unbiased(name, mode):
     factors = [gaussian(rng, (2, n), np.complex64) * rng.random(n) ** 3 for n in shape]
     sampler = Leverage()
     if name == "mixed":
-        sampler = mix(draws.signs(SEED, shape, tensor.dtype), tensor)
+        sampler = mix(SEED, tensor, {})
 
     def one(stream):
         bits = draws.bits(SEED, stream, (2, 50))  # runs of four, which do not divide eleven
@@ -71,3 +71,16 @@ def test_bits_are_uniform_and_unrelated_across_positions_streams_and_starts():
     others = [np.roll(base, 1), nibbles(SEED, 8), nibbles(draws.for_start(SEED, 0), 7)]
     for other in others:  # each fails by chance once in 10,000
         assert scipy.stats.chisquare(np.bincount(16 * base + other)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("shape", [(101, 150, 140), (5, 700, 600), (7, 9, 600)])
+def test_the_mixed_tensor_is_the_tensor_times_each_modes_own_matrix(shape):
+    """The first two are mixed in slabs, and the sweeps rely on both forms agreeing."""
+    X = gaussian(np.random.default_rng(0), shape)
+    tensor, expected = as_dense(X), X
+    mixed = mix(SEED, tensor, {})
+    for mode, mixer in enumerate(mixed.mixers):
+        matrix = np.asarray(mixer.mix(jnp.eye(shape[mode])))
+        np.testing.assert_allclose(matrix @ matrix.T, np.eye(shape[mode]), atol=1e-5)
+        expected = np.moveaxis(np.tensordot(matrix, expected, (0, mode)), 0, mode)
+    np.testing.assert_allclose(mixed.values * tensor.scale, expected, atol=2e-5)

@@ -96,9 +96,12 @@ def test_a_sketched_sweep_reads_only_its_fibres():
 @pytest.mark.parametrize(
     ("shape", "sketch", "limit"),
     [
-        ((400, 400, 400), "kfjlt", 2.2),
+        ((400, 400, 400), "kfjlt", 0.3),
+        ((16,) * 6, "kfjlt", 2.2),
         ((512, 3, 3, 512), "kfjlt", 2.2),
         ((400, 400, 400), "leverage", 0.3),
+        ((90, 90, 90, 90), "leverage", 0.3),
+        ((100, 200, 200, 3), "leverage", 0.3),
         ((1300, 1300, 1300), "leverage", 0.3),
     ],
 )

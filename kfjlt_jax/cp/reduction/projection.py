@@ -1,0 +1,57 @@
+"""The first stage of a large tensor's KFJLT: project its longest modes, so that less is mixed.
+
+Mixing a whole tensor writes two copies of it, which takes longer than all the sweeps. A mode much
+longer than the rank loses little by keeping only its strongest directions. Finding those and
+projecting on them reads the tensor twice, and writes a small part of it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._numerics import abs2, cancels, matmul, row_squares
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.contract import contract
+from kfjlt_jax.cp.dense import Dense
+from kfjlt_jax.cp.mixed import Mixed, mix
+from kfjlt_jax.cp.model import Factors
+from kfjlt_jax.cp.reduction.products import Bases
+from kfjlt_jax.cp.reduction.shapes import Projection
+from kfjlt_jax.cp.subspace import along, leading
+from kfjlt_jax.structured import kron_rows
+
+
+def _preview(tensor: Dense, tests: Factors, summed: range) -> jax.Array:
+    """Random sums `(p, *other modes)` over the leading or trailing modes. No entry is missed."""
+    rows = kron_rows([tests[k] for k in summed])
+    count, size = rows.shape
+    gain = row_squares(rows).sum() / size
+    if summed.start == 0:
+        sums = matmul(rows, tensor.values.reshape(size, -1))
+    else:
+        sums = contract(rows, tensor.values.reshape(-1, size), (1,), (1,))
+    sums = sums / tensor.scale * lax.rsqrt(gain)
+    return sums.reshape(count, *(n for k, n in enumerate(tensor.shape) if k not in summed))
+
+
+def _find_bases(choice: Projection, tensor: Dense, tests: Factors) -> tuple[Bases, jax.Array]:
+    """The chosen modes' bases, and an estimate of the scaled squared norm that they leave out."""
+    preview, bases, outside = _preview(tensor, tests, choice.summed), {}, []
+    for mode in choice.modes:
+        axis = 1 + mode - (choice.summed.stop if choice.summed.start == 0 else 0)
+        turned = jnp.moveaxis(preview, axis, -1)
+        fibres = turned.reshape(-1, tensor.shape[mode])
+        bases[mode] = leading(fibres, tests[mode])
+        inside = along(fibres, bases[mode])
+        outside.append(jnp.sum(abs2(fibres - matmul(inside, bases[mode]))))
+        preview = jnp.moveaxis(inside.reshape(*turned.shape[:-1], -1), -1, axis)
+    return bases, jnp.stack(outside).sum()
+
+
+def project_and_mix(choice: Projection, seed: jax.Array, tensor: Dense) -> tuple[Mixed, jax.Array]:
+    """The mixed projection, and the scaled squared norm that it lacks."""
+    tests = draws.rows(seed, draws.Stream.START, choice.width, tensor.shape, tensor.dtype)
+    bases, estimate = _find_bases(choice, tensor, tests)
+    mixed, total = mix(seed, tensor, bases), (tensor.norm / tensor.scale) ** 2
+    lost = total - jnp.sum(abs2(mixed.values))
+    return mixed, jnp.where(cancels(lost, total), estimate, lost)
