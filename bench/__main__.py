@@ -8,7 +8,7 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
-SECTIONS = ["sketches", "cp", "general", "features", "phases", "streaming"]
+SECTIONS = ["sketches", "cp", "general", "features", "phases", "streaming", "default_call"]
 
 
 def main():

@@ -17,7 +17,7 @@ SEEDS, PEER_LIMIT = 3, 15.0
 OURS = {
     "default": {},
     "leverage": {"sketch": "leverage"},
-    "leverage, polish=6": {"sketch": "leverage", "polish": 6},
+    "polish=0": {"polish": 0},
     "exact": {"sketch": "exact"},
 }
 EXACT_PEERS = {
@@ -62,7 +62,7 @@ def time_peer(solver, X, rank, target, seeds, limit, mask=None):
 
 
 def sweep_curve(X, rank):
-    """The default solver's estimated error against time, up to its polish."""
+    """The estimated error against time of the sketched sweeps alone, run until they stall."""
     data = jnp.asarray(X)
     for _ in range(2):  # the first round compiles
         clock, state = timed(lambda: kf.cp_als_init(jax.random.key(0), data, rank))
@@ -127,7 +127,7 @@ def plot(results, directory):
         for label, peer in result["peers"].items():
             panel.plot(*(peer["curve"] / scale).T, color=f"C{labels.index(label)}", label=label)
         curve = result["ours"]["default"]["curve"] / scale
-        panel.plot(*curve.T, color="black", label="ours, sweeps (estimated error)")
+        panel.plot(*curve.T, color="black", label="ours, sketched sweeps alone")
         for marker, (label, r) in zip("o^vs", result["ours"].items(), strict=True):
             end = np.array([r["seconds"], r["error"]]) / scale
             panel.plot(*end, marker, color="black", label=f"ours, {label}")

@@ -1,5 +1,6 @@
 """Where a default fit's time goes, beside each part's limit, and how a sweep's time grows."""
 
+import dataclasses
 import functools
 
 import jax
@@ -11,6 +12,8 @@ from bench.cp import QUICK
 from bench.timing import measure
 from bench.workloads import WORKLOADS
 from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.reduction.refine import refine
+from kfjlt_jax.cp.reduction.shapes import choose_core
 
 KEY, REPEATS = jax.random.key(0), 20
 
@@ -55,6 +58,16 @@ def probe_seconds(state):
     return seconds(probes, state._problem, state._iterate.model) / REPEATS
 
 
+def core_seconds(X, state, count):
+    """Making the core and sweeping on it, from where `count` sketched sweeps left the model."""
+    for _ in range(count):
+        state = kf.cp_als_sweep(state)
+    plan, iterate = state._plan, state._iterate
+    plan = dataclasses.replace(plan, core_width=choose_core(X.shape, plan.rank))
+    iterate = iterate._replace(watch=iterate.watch._replace(settled=jnp.array(True)))
+    return seconds(functools.partial(refine, plan), state._problem, iterate)
+
+
 def breakdown(workload):
     X, rank = jnp.asarray(workload.load()), workload.rank
     state, fit = (
@@ -64,13 +77,15 @@ def breakdown(workload):
     count, total = int(fit.n_sweeps), seconds(lambda X: kf.cp_als(KEY, X, rank, sketch="kfjlt"), X)
     mixing = seconds(lambda X: kf.cp_als_init(KEY, X, rank, sketch="kfjlt")._problem.sampler, X)
     sweep, gather, probe = sweep_seconds(state), gather_seconds(state), probe_seconds(state)
+    core = core_seconds(X, state, count)
     return {
         "total": total,
         "mixing": mixing,
         "gathering": count * gather,
         "solving": count * (sweep - gather - probe),
         "estimates": count * probe,
-        "polish, rest": total - mixing - count * sweep,
+        "core": core,
+        "exact, rest": total - mixing - count * sweep - core,
         "one pass": seconds(jnp.sum, X),
         "one copy": seconds(jnp.negative, X),
     }

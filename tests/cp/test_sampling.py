@@ -10,8 +10,9 @@ import scipy.stats
 
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.dense import Dense
+from kfjlt_jax.cp.hartley import axes_of
 from kfjlt_jax.cp.leverage import Leverage
-from kfjlt_jax.cp.mixed import axes_of, mix
+from kfjlt_jax.cp.mixed import mix
 from kfjlt_jax.cp.sample import fresh_equations
 from tests.cp.reference import KEY, gaussian
 
