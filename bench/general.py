@@ -66,9 +66,8 @@ def run(quick):
 
 
 def report(results):
-    print(
-        f"\n{'':36}{'auto is':>9}{'seconds':>9}{'exact s':>9}{'error/ref':>11}{'worst':>8}  TensorLy"
-    )
+    header = f"{'auto is':>9}{'seconds':>9}{'exact s':>9}{'error/ref':>11}{'worst':>8}"
+    print(f"\n{'':36}{header}  TensorLy")
     for name, r in results.items():
         auto, reference, peer = r["auto"], r["reference"], r["TensorLy, line search"]
         times = f"{auto['seconds']:9.2f}{r['exact']['seconds']:9.2f}"

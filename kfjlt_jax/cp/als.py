@@ -71,13 +71,15 @@ def cp_als(
         rank: The number of components.
         sketch: "kfjlt", "leverage", "exact", or a maker such as `trp`. "auto" is the KFJLT, or
             leverage sampling with a mask or on a mesh, and exact where sketching cannot gain.
-        sketch_size: Rows for each problem. By default the solver picks them.
+        sketch_size: Rows for each problem. By default the solver picks them, and may project a
+            large tensor's longest modes on their strongest directions before it mixes.
         resample: Whether each problem draws fresh rows. By default it does, except with
             `gradient="implicit"` or a compressed tensor.
         max_sweeps: The most sweeps to run. Those after the stop cost next to nothing.
         tol: Stop when the error falls by less than this share a sweep, on average. With
             `gradient="implicit"`, when a sweep moves the factors by less. 0 runs every sweep.
-        polish: Exact sweeps at the end. By default, as many as still lower the error.
+        polish: Exact sweeps at the end. By default, as many as still lower the error, most of
+            them on a small core if the tensor is large.
         init: "random", "svd", or a `CP`, `(weights, factors)` or `Fit` to start from.
             By default "svd", and for a small tensor with a mask "random" as well.
         l2: Adds `l2 * ‖weights‖²` to the squared error, the columns being unit vectors.

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from kfjlt_jax._checks import as_flag, as_penalty, as_shape, as_size, check_choice, check_fits
 from kfjlt_jax.cp.makers import Maker
 from kfjlt_jax.cp.reduction.shapes import Projection, choose_core
-from kfjlt_jax.cp.strategy import ROWS_PER_COMPONENT, Sizes, Strategy, Traits, choose
+from kfjlt_jax.cp.strategy import ROWS_PER_COMPONENT, Modes, Sizes, Strategy, Traits, choose
 from kfjlt_jax.sketches.fourier import kfjlt
 from kfjlt_jax.sketches.leverage import leverage_sampling
 
@@ -82,13 +82,18 @@ def make_plan(
         )
     free, constrained = _free_modes(traits, start, fixed_modes, nonnegative)
 
+    tol = _tolerance(tol)
+    full_polish = polish is None and tol != 0 and not implicit
+    # A nonnegative factor strays from any subspace, and only the full polish makes up for that.
+    modes = Modes(free, tuple(k for k in free if full_polish or k not in constrained))
+
     if traits.compressed_rows:
         _check_compressed(method, size, resample, polish)
         resample, polish = False, 0
         chosen = Strategy("kfjlt", (traits.compressed_rows,) * len(traits.shape))
     else:
         fresh = not implicit if resample is None else resample
-        chosen = choose(method, traits, rank, size, fresh, free)
+        chosen = choose(method, traits, rank, size, fresh, modes)
     if implicit and resample and chosen.method != "exact":
         raise ValueError(
             "gradient='implicit' needs a fixed point, and with resample=True every sweep is a "
@@ -96,10 +101,9 @@ def make_plan(
         )
     max_sweeps = as_size(max_sweeps, "max_sweeps")
     check_fits((max_sweeps,), "float32", "The history", "Lower max_sweeps.")
-    tol = _tolerance(tol)
     # Sweeps on a core belong to the default polish. Exact sweeps that were asked for stay plain.
     slow = any(chosen.sizes) or (method == "auto" and tol is None and rank > 2 and len(free) > 1)
-    cored = slow and traits.reducible and polish is None and tol != 0 and not implicit
+    cored = slow and traits.reducible and full_polish
     core_width = choose_core(traits.shape, rank) if cored else None
     return Plan(
         rank=rank,

@@ -14,7 +14,9 @@ from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.subspace import leading
 
 
-def _strongest(plan: Plan, seed: jax.Array, problem: Problem, guesses: Factors) -> Factors:
+def _strongest(
+    plan: Plan, seed: jax.Array, problem: Problem, guesses: Factors, rough: jax.Array | bool
+) -> Factors:
     """Each mode's strongest directions, and `guesses` for the components beyond its length."""
     shape = [f.shape[1] for f in guesses]
     # More rows than the rank change nothing, but share their compiled code with the core's bases.
@@ -22,8 +24,8 @@ def _strongest(plan: Plan, seed: jax.Array, problem: Problem, guesses: Factors) 
     rows = draws.rows(seed, draws.Stream.START, count, shape, guesses[0].dtype)
     fibres = problem.fibres(plan, seed, guesses)
     return tuple(
-        jnp.concatenate([leading(*pair)[: min(n, plan.rank)], guess[n:]])
-        for *pair, guess, n in zip(fibres, rows, guesses, shape, strict=True)
+        jnp.concatenate([leading(own, drawn, rough=rough)[: min(n, plan.rank)], guess[n:]])
+        for own, drawn, guess, n in zip(fibres, rows, guesses, shape, strict=True)
     )
 
 
@@ -40,7 +42,8 @@ def start(
     factors = tuple(f * lax.rsqrt(row_squares(f))[:, None] for f in drawn)
     if plan.start in ("svd", "both"):
         ranged = jnp.asarray(plan.start == "svd" or number % 2 == 0)
-        factors = select(ranged, _strongest(plan, seed, problem, factors), factors)
+        # The strongest directions are the same for every seed, and further starts must differ.
+        factors = select(ranged, _strongest(plan, seed, problem, factors, number > 0), factors)
     factors = tuple(jnp.abs(f) if k in plan.nonnegative else f for k, f in enumerate(factors))
     weights = jnp.zeros(plan.rank, real_dtype(like.dtype))
     if given is None:

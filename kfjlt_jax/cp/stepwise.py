@@ -43,7 +43,7 @@ class ALSState:
 
     @property
     def converged(self) -> jax.Array:
-        """Whether `cp_als` would have stopped sweeping by now."""
+        """Whether `cp_als` with `polish=0` would have stopped by now."""
         return self._iterate.watch.settled
 
 

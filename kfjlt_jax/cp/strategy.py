@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from kfjlt_jax.cp.makers import Maker
@@ -39,6 +38,13 @@ class Traits:
         return not (self.small or self.masked or self.sharded or self.compressed_rows)
 
 
+class Modes(NamedTuple):
+    """The modes that are fitted, and those of them that may be projected."""
+
+    free: tuple[int, ...]
+    projectable: tuple[int, ...]
+
+
 class Strategy(NamedTuple):
     method: str | Maker
     sizes: Sizes  # the rows of each mode's problem, or None where it is solved exactly
@@ -49,14 +55,14 @@ def _rows(rank: int, masked: bool) -> int:
     return max(_FEWEST_ROWS, ROWS_PER_COMPONENT * rank) * (2 if masked else 1)
 
 
-def _automatic(traits: Traits, rank: int, resample: bool, free: Sequence[int]) -> Strategy:
+def _automatic(traits: Traits, rank: int, resample: bool, modes: Modes) -> Strategy:
     """A sketch where it is faster than exact sweeps."""
-    sketched = choose("leverage" if traits.masked else "kfjlt", traits, rank, None, resample, free)
+    sketched = choose("leverage" if traits.masked else "kfjlt", traits, rank, None, resample, modes)
     entries, read = math.prod(traits.shape), _rows(rank, traits.masked) * sum(traits.shape)
     # A masked exact sweep also forms a Gram matrix for each slice, so sampling pays sooner.
     large = entries >= (_SMALL // 4 if traits.masked else _SMALL) and 2 * read <= entries
     # One free mode or a component or two take so few sweeps that no set-up is repaid.
-    slow = len(free) > 1 and rank > (1 if sketched.projection else 2)
+    slow = len(modes.free) > 1 and rank > (1 if sketched.projection else 2)
     # Nor is the mixing, if some mode still makes a pass over the tensor in every sweep.
     repaid = sketched.method != "kfjlt" or all(sketched.sizes)
     return sketched if large and slow and repaid else Strategy("exact", (None,) * len(traits.shape))
@@ -68,12 +74,12 @@ def choose(
     rank: int,
     size: int | None,
     resample: bool,
-    free: Sequence[int],
+    modes: Modes,
 ) -> Strategy:
-    """What to do for the `method` and `size` that were asked for, when `free` modes are fitted."""
+    """What to do for the `method` and `size` that were asked for."""
     if method == "auto":
         if size is None:
-            return _automatic(traits, rank, resample, free)
+            return _automatic(traits, rank, resample, modes)
         method = "leverage" if traits.masked else "kfjlt"
     if traits.masked and method not in ("leverage", "exact"):
         raise ValueError(
@@ -85,7 +91,7 @@ def choose(
     # Rows that are never redrawn leave their error in the fixed point, so there are more.
     rows = size or _rows(rank, traits.masked) * (1 if resample else 2)
     if method == "kfjlt" and size is None and traits.reducible:
-        projection = choose_projection(traits.shape, rank, rows, free)
+        projection = choose_projection(traits.shape, rank, rows, modes.projectable)
         if projection:
             return Strategy(method, (rows,) * len(traits.shape), projection)
     # A mode with few fibres is solved exactly: that is cheaper than drawing them.

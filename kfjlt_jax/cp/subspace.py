@@ -41,28 +41,35 @@ def _orthonormal(rows: jax.Array) -> jax.Array:
 
 @jax.jit
 def _iterate(fibres: jax.Array, guess: jax.Array, moving: jax.Array) -> jax.Array:
+    """`moving` `(steps, p, 1)` marks the rows that each power step may turn."""
     info = jnp.finfo(guess.dtype)
     faint = _FAINT * info.eps
 
-    def power_step(rows: jax.Array, _: None) -> tuple[jax.Array, None]:
+    def power_step(rows: jax.Array, moving: jax.Array) -> tuple[jax.Array, None]:
         pulled = matmul(along(rows, fibres), fibres)
         squares = row_squares(pulled)[:, None]
         unit = moving * lax.rsqrt(squares + faint**2 * squares.max() + info.tiny**0.5)
         # A trace of the old row stands in where the fibres have no direction left to give.
         return _orthonormal(pulled * unit + rows * jnp.where(moving, faint, 1)), None
 
-    return lax.scan(power_step, guess, length=_POWER_STEPS)[0]
+    return lax.scan(power_step, guess, moving)[0]
 
 
-def leading(fibres: jax.Array, guess: jax.Array, held: jax.Array | None = None) -> jax.Array:
+def leading(
+    fibres: jax.Array,
+    guess: jax.Array,
+    held: jax.Array | None = None,
+    rough: jax.Array | bool = False,
+) -> jax.Array:
     """A basis for the unit rows `held`, then for about the strongest directions of `fibres`.
 
     This is subspace iteration from the random rows `guess`, and gives as many. Rows beyond their
-    own length mean nothing.
+    own length mean nothing. A `rough` basis takes one step, and keeps much of the guess's chance.
     """
     moving = np.arange(len(guess))[:, None] >= (0 if held is None else len(held))
     if held is not None:  # a trace of the guess keeps equal rows apart
         faint = _FAINT * jnp.finfo(guess.dtype).eps
         padded = jnp.pad(held, ((0, len(guess) - len(held)), (0, 0)))
         guess = padded + guess * np.where(moving, 1, faint).astype(guess.dtype)
-    return _iterate(fibres, guess, moving)
+    taken = np.arange(_POWER_STEPS) < jnp.where(rough, 1, _POWER_STEPS)
+    return _iterate(fibres, guess, taken[:, None, None] & moving)

@@ -81,6 +81,12 @@ def test_real_data_ends_below_converged_plain_als():
     assert error(X, kf.cp_als(KEY, X, pines.rank).cp) < 0.99 * pines.reference
 
 
+def test_nonnegative_sweeps_alone_come_close_on_real_data():
+    X = WORKLOADS["pines"].load()
+    fit = kf.cp_als(KEY, X, 10, nonnegative=True, polish=0)
+    assert error(X, fit.cp) < 1.04 * 0.0820  # TensorLy's non_negative_parafac_hals
+
+
 def test_the_sweeps_alone_come_close():
     X, factors = weighted([1] * RANK, 0.3)
     fit = kf.cp_als(KEY, X, RANK, polish=0)

@@ -68,3 +68,10 @@ def test_coordinates_are_products_with_the_conjugate_bases(modes, room):
         expected = np.moveaxis(np.tensordot(basis.conj(), expected, (1, mode)), 0, mode)
     found = coordinates(jnp.asarray(tensor), jax.tree.map(jnp.asarray, bases), room)
     np.testing.assert_allclose(found, expected, atol=2e-4)
+
+
+def test_a_rough_basis_is_one_power_step():
+    fibres, _, guess = spectrum(np.linspace(1, 0.1, 45))
+    expected = np.linalg.qr(fibres.T @ fibres @ guess.T)[0].T
+    assert outside(expected, np.asarray(leading(fibres, guess, rough=True))) < 1e-4
+    assert outside(expected, np.asarray(leading(fibres, guess))) > 0.1
