@@ -120,7 +120,8 @@ def plot(results, directory):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(max(3 * len(results), 9), 4), layout="constrained")
-    panels, legend = figure.subplots(1, len(results), sharey=True, squeeze=False)[0], {}
+    panels = figure.subplots(1, len(results), sharex=True, sharey=True, squeeze=False)[0]
+    legend = {}
     labels = list(dict.fromkeys(label for r in results.values() for label in r["peers"]))
     for panel, (name, result) in zip(panels, results.items(), strict=True):
         scale = np.array([1, result["reference"]])
@@ -133,6 +134,7 @@ def plot(results, directory):
             panel.plot(*end, marker, color="black", label=f"ours, {label}")
         panel.axhline(1.01, color="grey", linestyle=":")
         panel.set(title=name, xscale="log", xlabel="seconds", ylim=(0.97, 1.3))
+        panel.tick_params(which="minor", labelbottom=False)
         legend |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
     panels[0].set_ylabel("error / reference")
     figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=5)

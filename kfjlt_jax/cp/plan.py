@@ -7,7 +7,7 @@ from typing import Any, Literal
 from kfjlt_jax._checks import as_flag, as_penalty, as_shape, as_size, check_choice, check_fits
 from kfjlt_jax.cp.makers import Maker
 from kfjlt_jax.cp.reduction.shapes import Projection, choose_core
-from kfjlt_jax.cp.strategy import ROWS_PER_COMPONENT, Modes, Sizes, Strategy, Traits, choose
+from kfjlt_jax.cp.strategy import ROWS_PER_COMPONENT, Sizes, Strategy, Task, Traits, choose
 from kfjlt_jax.sketches.fourier import kfjlt
 from kfjlt_jax.sketches.leverage import leverage_sampling
 
@@ -83,9 +83,7 @@ def make_plan(
     free, constrained = _free_modes(traits, start, fixed_modes, nonnegative)
 
     tol = _tolerance(tol)
-    full_polish = polish is None and tol != 0 and not implicit
-    # A nonnegative factor strays from any subspace, and only the full polish makes up for that.
-    modes = Modes(free, tuple(k for k in free if full_polish or k not in constrained))
+    task = Task(free, constrained, polished=polish is None and tol != 0 and not implicit)
 
     if traits.compressed_rows:
         _check_compressed(method, size, resample, polish)
@@ -93,7 +91,7 @@ def make_plan(
         chosen = Strategy("kfjlt", (traits.compressed_rows,) * len(traits.shape))
     else:
         fresh = not implicit if resample is None else resample
-        chosen = choose(method, traits, rank, size, fresh, modes)
+        chosen = choose(method, traits, rank, size, fresh, task)
     if implicit and resample and chosen.method != "exact":
         raise ValueError(
             "gradient='implicit' needs a fixed point, and with resample=True every sweep is a "
@@ -103,7 +101,7 @@ def make_plan(
     check_fits((max_sweeps,), "float32", "The history", "Lower max_sweeps.")
     # Sweeps on a core belong to the default polish. Exact sweeps that were asked for stay plain.
     slow = any(chosen.sizes) or (method == "auto" and tol is None and rank > 2 and len(free) > 1)
-    cored = slow and traits.reducible and full_polish
+    cored = slow and traits.reducible and task.polished
     core_width = choose_core(traits.shape, rank) if cored else None
     return Plan(
         rank=rank,

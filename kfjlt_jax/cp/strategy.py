@@ -38,11 +38,17 @@ class Traits:
         return not (self.small or self.masked or self.sharded or self.compressed_rows)
 
 
-class Modes(NamedTuple):
-    """The modes that are fitted, and those of them that may be projected."""
+class Task(NamedTuple):
+    """The modes to fit, those to keep nonnegative, and whether the full default polish follows."""
 
     free: tuple[int, ...]
-    projectable: tuple[int, ...]
+    nonnegative: tuple[int, ...]
+    polished: bool
+
+    @property
+    def projectable(self) -> tuple[int, ...]:
+        """A nonnegative factor strays from any subspace, and only the polish makes up for that."""
+        return tuple(k for k in self.free if self.polished or k not in self.nonnegative)
 
 
 class Strategy(NamedTuple):
@@ -55,14 +61,14 @@ def _rows(rank: int, masked: bool) -> int:
     return max(_FEWEST_ROWS, ROWS_PER_COMPONENT * rank) * (2 if masked else 1)
 
 
-def _automatic(traits: Traits, rank: int, resample: bool, modes: Modes) -> Strategy:
+def _automatic(traits: Traits, rank: int, resample: bool, task: Task) -> Strategy:
     """A sketch where it is faster than exact sweeps."""
-    sketched = choose("leverage" if traits.masked else "kfjlt", traits, rank, None, resample, modes)
+    sketched = choose("leverage" if traits.masked else "kfjlt", traits, rank, None, resample, task)
     entries, read = math.prod(traits.shape), _rows(rank, traits.masked) * sum(traits.shape)
     # A masked exact sweep also forms a Gram matrix for each slice, so sampling pays sooner.
     large = entries >= (_SMALL // 4 if traits.masked else _SMALL) and 2 * read <= entries
-    # One free mode or a component or two take so few sweeps that no set-up is repaid.
-    slow = len(modes.free) > 1 and rank > (1 if sketched.projection else 2)
+    # One free mode or a component or two take so few sweeps that little set-up is repaid.
+    slow = len(task.free) > 1 and rank > (1 if sketched.projection and task.polished else 2)
     # Nor is the mixing, if some mode still makes a pass over the tensor in every sweep.
     repaid = sketched.method != "kfjlt" or all(sketched.sizes)
     return sketched if large and slow and repaid else Strategy("exact", (None,) * len(traits.shape))
@@ -74,12 +80,12 @@ def choose(
     rank: int,
     size: int | None,
     resample: bool,
-    modes: Modes,
+    task: Task,
 ) -> Strategy:
     """What to do for the `method` and `size` that were asked for."""
     if method == "auto":
         if size is None:
-            return _automatic(traits, rank, resample, modes)
+            return _automatic(traits, rank, resample, task)
         method = "leverage" if traits.masked else "kfjlt"
     if traits.masked and method not in ("leverage", "exact"):
         raise ValueError(
@@ -91,7 +97,7 @@ def choose(
     # Rows that are never redrawn leave their error in the fixed point, so there are more.
     rows = size or _rows(rank, traits.masked) * (1 if resample else 2)
     if method == "kfjlt" and size is None and traits.reducible:
-        projection = choose_projection(traits.shape, rank, rows, modes.projectable)
+        projection = choose_projection(traits.shape, rank, rows, task.projectable)
         if projection:
             return Strategy(method, (rows,) * len(traits.shape), projection)
     # A mode with few fibres is solved exactly: that is cheaper than drawing them.

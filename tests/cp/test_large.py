@@ -112,6 +112,19 @@ def test_other_shapes_and_complex_data(shape, dtype, sketch):
     assert (fit.status, fit.sketch) == (kf.Status.CONVERGED, sketch)
 
 
+@pytest.mark.parametrize(
+    ("options", "sketch"),
+    [
+        ({}, "kfjlt"),
+        ({"polish": 0}, "exact"),
+        ({"gradient": "implicit", "resample": True}, "exact"),
+    ],
+)
+def test_rank_two_is_sketched_only_before_the_default_polish(options, sketch):
+    X = jax.ShapeDtypeStruct(SHAPE, np.float32)
+    assert jax.eval_shape(lambda X: kf.cp_als(KEY, X, 2, **options), X).sketch == sketch
+
+
 def test_constraints_hold_on_the_core():
     X, factors = noisy_cp(SHAPE, 3, nonnegative=True)
     start = [np.float32(factors[0]), np.ones_like(factors[1]), np.ones_like(factors[2])]
