@@ -5,7 +5,6 @@ sharded, devices then exchange only the result.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -79,20 +78,18 @@ def mttkrp(
     if sharded:
         return contract_others(outer_rows(without(factors, mode)), tensor, mode)
     split, shared = balanced_split(tensor.shape), {} if shared is None else shared
-    half = mode >= split
-    if half not in shared:
-        matrix = tensor.reshape(math.prod(tensor.shape[:split]), -1)
-        shared[half] = (
-            matmul(kron_rows(factors[:split]), matrix)
-            if mode >= split
-            else _times_transpose(kron_rows(factors[split:]), matrix)
-        )
-    if mode >= split:
-        return _reduce(shared[half], factors[split:], mode - split)
-    return _reduce(shared[half], factors[:split], mode)
+    late = mode >= split
+    own, other = (factors[split:], factors[:split]) if late else (factors[:split], factors[split:])
+    if late not in shared:
+        shared[late] = contract_end(kron_rows(other), tensor, leading=late)
+    return _reduce(shared[late], own, mode - split if late else mode)
 
 
-def _times_transpose(rows: jax.Array, matrix: jax.Array) -> jax.Array:
+def contract_end(rows: jax.Array, tensor: jax.Array, leading: bool) -> jax.Array:
+    """`rows` times the leading modes of `tensor`, or else its trailing ones: `(R, the rest)`."""
+    if leading:
+        return matmul(rows, tensor.reshape(rows.shape[1], -1))
+    matrix = tensor.reshape(-1, rows.shape[1])
     if matrix.shape[0] >= matrix.shape[1]:
         return contract(rows, matrix, (1,), (1,))
     # On a wide matrix the rank-first product is several times slower than this one.

@@ -87,7 +87,7 @@ def make_plan(
 
     if traits.compressed_rows:
         _check_compressed(method, size, resample, polish)
-        resample, polish = False, 0
+        fresh, polish = False, 0
         chosen = Strategy("kfjlt", (traits.compressed_rows,) * len(traits.shape))
     else:
         fresh = not implicit if resample is None else resample
@@ -111,7 +111,7 @@ def make_plan(
         core_width=core_width,
         sweeps_over="small" if traits.small else "large",
         tol=tol,
-        resample=not implicit if resample is None else resample,
+        resample=fresh,
         max_sweeps=max_sweeps,
         polish=0 if polish is None and not (any(chosen.sizes) or core_width) else polish,
         start=start,

@@ -11,7 +11,7 @@ from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.stopping import rounding_floor
-from kfjlt_jax.cp.sweep import Iterate, first_iterate, objective, sweep
+from kfjlt_jax.cp.sweep import Iterate, first_iterate, objective, running, sweep
 
 # By default polishing goes on until as many sweeps again would lower the error by less than this
 # share, so where the sketches missed something, exact sweeps finish the job. The sketched sweeps
@@ -53,11 +53,6 @@ def _step(plan: Plan, state: State, problem: Problem) -> tuple[State, jax.Array]
     return state._replace(iterate=new), new.error
 
 
-def _running(state: State) -> jax.Array:
-    iterate, budget, _ = state
-    return ~iterate.watch.settled & (iterate.sweeps < budget) & jnp.isfinite(iterate.error)
-
-
 def polish(
     plan: Plan,
     problem: Problem,
@@ -80,7 +75,7 @@ def polish(
     budget = jnp.where(wanted, budget, 0).astype(jnp.int32)
     (iterate, *_), _ = scan_while(
         functools.partial(_step, plan),
-        _running,
+        lambda state: running(state.budget, state.iterate),
         State(iterate, budget, jnp.asarray(from_core)),
         problem.for_sizes((None,)),
         length,

@@ -53,7 +53,7 @@ def _run_sweeps(plan: Plan, problem: Problem, iterate: Iterate) -> tuple[Iterate
     """Scan over the sweeps. Gives the last iterate and the history."""
     last, errors = scan_while(
         functools.partial(step, plan),
-        functools.partial(running, plan),
+        functools.partial(running, plan.max_sweeps),
         iterate,
         problem.for_sizes(plan.sizes),
         plan.max_sweeps,

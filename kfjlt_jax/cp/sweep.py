@@ -176,9 +176,9 @@ def sweep(
     return new._replace(sweeps=iterate.sweeps + 1), moved, update.decrease
 
 
-def running(plan: Plan, iterate: Iterate) -> jax.Array:
-    """Whether another `step` is due."""
-    unfinished = ~iterate.watch.settled & (iterate.sweeps < plan.max_sweeps)
+def running(most_sweeps: jax.Array | int, iterate: Iterate) -> jax.Array:
+    """Whether another sweep is due."""
+    unfinished = ~iterate.watch.settled & (iterate.sweeps < most_sweeps)
     return unfinished & jnp.isfinite(iterate.error)
 
 

@@ -11,7 +11,7 @@ from jax import lax
 
 from kfjlt_jax._numerics import abs2, cancels, matmul, row_squares
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.contract import contract
+from kfjlt_jax.cp.contract import contract_end
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.mixed import Mixed, mix
 from kfjlt_jax.cp.model import Factors
@@ -26,10 +26,7 @@ def _preview(tensor: Dense, tests: Factors, summed: range) -> jax.Array:
     rows = kron_rows([tests[k] for k in summed])
     count, size = rows.shape
     gain = row_squares(rows).sum() / size
-    if summed.start == 0:
-        sums = matmul(rows, tensor.values.reshape(size, -1))
-    else:
-        sums = contract(rows, tensor.values.reshape(-1, size), (1,), (1,))
+    sums = contract_end(rows, tensor.values, leading=summed.start == 0)
     sums = sums / tensor.scale * lax.rsqrt(gain)
     return sums.reshape(count, *(n for k, n in enumerate(tensor.shape) if k not in summed))
 

@@ -57,12 +57,12 @@ def refine(plan: Plan, problem: Problem, swept: Iterate) -> tuple[Model, jax.Arr
     bases = _bases(plan, problem, swept.seed, swept.model.factors, plan.core_width)
     on_core = dataclasses.replace(
         plan, sizes=(None,) * len(bases), sweeps_over="core", core_width=None, tol=None,
-        max_sweeps=_MOST_SWEEPS, start="given",
+        start="given",
     )  # fmt: skip
     first = first_iterate(swept.seed, swept.model)
     last, _ = scan_while(
         functools.partial(step, on_core),
-        functools.partial(running, on_core),
+        functools.partial(running, _MOST_SWEEPS),
         first._replace(watch=first.watch._replace(settled=~swept.watch.settled)),
         Problem(None, None, {}, {}, problem.norm, problem.l2, core=_core(problem, bases)),
         _MOST_SWEEPS,
