@@ -16,7 +16,7 @@ import scipy.fft
 
 import kfjlt_jax as kf
 from bench.timing import measure
-from kfjlt_jax.transforms.cpu import in_cache
+from kfjlt_jax._jax.cpu import in_cache
 from kfjlt_jax.transforms.fast import hadamard
 
 # (shape, batch, m)

@@ -1,8 +1,6 @@
 """Numerical guards, each with its reason."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -77,16 +75,3 @@ def safe_norm(x: jax.Array, axis: Axis = None, keepdims: bool = False) -> jax.Ar
     scale = binary_scale(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True))
     norm = scale * safe_sqrt(jnp.sum(abs2(x / scale), axis, keepdims=True))
     return norm if keepdims else jnp.squeeze(norm, axis)
-
-
-def fenced(fft: Callable[..., jax.Array], x: jax.Array, *args: Any, **options: Any) -> jax.Array:
-    """`fft(x, ...)`, between fences that memory layouts do not cross.
-
-    In a loop, XLA's CPU backend lets the column-major layout of a nearby LAPACK call spread to
-    an FFT, which then fails at run time (seen in JAX 0.10 and 0.12).
-    """
-
-    def fence(x: jax.Array) -> jax.Array:
-        return lax.optimization_barrier(x.ravel()).reshape(x.shape)
-
-    return fence(fft(fence(x), *args, **options))

@@ -12,7 +12,7 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-from kfjlt_jax._checks import as_shape, as_size
+from kfjlt_jax.inputs.checks import as_shape, as_size
 from kfjlt_jax.sizing.tolerances import as_positive, as_tolerances
 
 __all__ = [

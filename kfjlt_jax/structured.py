@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._arrays import as_array, working_dtype
-from kfjlt_jax._checks import check_fits
 from kfjlt_jax._numerics import matmul
+from kfjlt_jax.inputs.arrays import as_array, working_dtype
+from kfjlt_jax.inputs.checks import check_fits
 
 _KEEP_FACTORED = "Keep it in factors: sketches take it as it is."
 

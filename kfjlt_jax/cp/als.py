@@ -7,12 +7,12 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._checks import as_key, as_penalty, as_size
+from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.cp import inputs, solver
 from kfjlt_jax.cp.plan import Plan, make_plan
 from kfjlt_jax.cp.result import Fit
-from kfjlt_jax.sketches.placement import on_auto_axes
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.inputs.checks import as_key, as_penalty, as_size
 
 
 def checked_call(

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._numerics import binary_scale, matmul
-from kfjlt_jax.cp import contract
 from kfjlt_jax.cp.model import Factors, Model, replaced, without
 from kfjlt_jax.cp.update import Equations
+from kfjlt_jax.multilinear import products as contract
 from kfjlt_jax.structured import balanced_split
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from kfjlt_jax._checks import check_fits
 from kfjlt_jax._numerics import abs2, einsum, matmul, safe_divide, safe_norm
-from kfjlt_jax.cp.inputs import as_tensor, known_false
+from kfjlt_jax.cp.tensors import as_tensor
+from kfjlt_jax.inputs.checks import check_fits, known_false
 from kfjlt_jax.linalg.factorisations import pseudoinverse
 from kfjlt_jax.structured import CP, checked_cp
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax.inputs.arrays import real_dtype
 
 
 class Stream(enum.IntEnum):

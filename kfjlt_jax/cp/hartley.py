@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.cp.contract import contract
 from kfjlt_jax.cp.model import Factors, without
-from kfjlt_jax.cp.subspace import along
+from kfjlt_jax.multilinear.products import contract
+from kfjlt_jax.multilinear.subspace import along
 
 # Beyond this length a transform's arithmetic costs more than a second pass over memory.
 _LONGEST_AXIS = 96

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.model import Factors, without
 from kfjlt_jax.cp.sample import Sample, take_fibres
 from kfjlt_jax.cp.update import definite, inverse_cholesky
-from kfjlt_jax.sketches.placement import replicated
+from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.structured import balanced_split
 from kfjlt_jax.transforms.fast import take
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.model import Factors, without
 from kfjlt_jax.cp.sample import Sample
+from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.sketches.modewise import modewise
 from kfjlt_jax.structured import KhatriRao

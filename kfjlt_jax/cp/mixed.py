@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjlt_jax._arrays import real_dtype
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.hartley import Mixer, mix_tensor, mixer
 from kfjlt_jax.cp.model import Factors, without
-from kfjlt_jax.cp.reduction.products import Bases, coordinates
 from kfjlt_jax.cp.sample import Sample, take_fibres
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.multilinear.coordinates import Bases, coordinates
 from kfjlt_jax.transforms.fast import take
 
 _LARGE = 2**21  # entries, from which the copies that mixing makes count

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
-from kfjlt_jax._checks import as_flag, as_penalty, as_shape, as_size, check_choice, check_fits
 from kfjlt_jax.cp.makers import Maker
 from kfjlt_jax.cp.reduction.shapes import Projection, choose_core
 from kfjlt_jax.cp.strategy import ROWS_PER_COMPONENT, Sizes, Strategy, Task, Traits, choose
+from kfjlt_jax.inputs.checks import as_flag, as_penalty, as_shape, as_size, check_choice, check_fits
 from kfjlt_jax.sketches.fourier import kfjlt
 from kfjlt_jax.sketches.leverage import leverage_sampling
 

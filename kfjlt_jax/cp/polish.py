@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax.cp.loop import scan_while
+from kfjlt_jax._jax.loop import scan_while
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem

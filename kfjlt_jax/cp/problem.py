@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from kfjlt_jax._numerics import binary_scale, safe_divide, safe_sqrt
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed, split_rows
-from kfjlt_jax.cp.contract import Shared
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.leverage import Leverage
 from kfjlt_jax.cp.makers import Maker
@@ -21,6 +20,7 @@ from kfjlt_jax.cp.reduction.projection import project_and_mix
 from kfjlt_jax.cp.sample import Sample, Sampler, fresh_equations, unmixed_sample
 from kfjlt_jax.cp.strategy import Sizes
 from kfjlt_jax.cp.update import Equations
+from kfjlt_jax.multilinear.products import Shared
 
 _OVERSAMPLING = 10
 _PROBE_ENTRIES = 2**17

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._numerics import abs2, matmul
 from kfjlt_jax.cp.dense import Dense, from_upper_pairs, upper_pairs
 from kfjlt_jax.cp.model import Factors, Model, without
 from kfjlt_jax.cp.update import Equations
-from kfjlt_jax.sketches.placement import replicated
 
 
 class Rows(Protocol):

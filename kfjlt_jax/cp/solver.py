@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.loop import scan_while, select
 from kfjlt_jax.cp import draws, progress
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.implicit import with_implicit_derivative
-from kfjlt_jax.cp.loop import scan_while, select
 from kfjlt_jax.cp.model import Model, from_cp, to_cp
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.polish import polish

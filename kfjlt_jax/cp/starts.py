@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._arrays import real_dtype
+from kfjlt_jax._jax.loop import select
 from kfjlt_jax._numerics import row_squares
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.loop import select
 from kfjlt_jax.cp.model import Factors, Model
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
-from kfjlt_jax.cp.subspace import leading
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.multilinear.subspace import leading
 
 
 def _strongest(

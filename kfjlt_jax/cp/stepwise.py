@@ -8,12 +8,12 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.als import checked_call
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.sweep import Iterate, step
-from kfjlt_jax.sketches.placement import on_auto_axes
 from kfjlt_jax.structured import CP
 
 

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._numerics import cancels, row_dots, row_squares, safe_divide
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.contract import Shared
-from kfjlt_jax.cp.loop import any_in_batch
 from kfjlt_jax.cp.model import Factors, Model, replaced, unit_rows
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.stopping import Watch, new_watch, observe
 from kfjlt_jax.cp.strategy import Sizes
 from kfjlt_jax.cp.update import Equations, solve
+from kfjlt_jax.multilinear.products import Shared
 
 _MOST_MOMENTUM = 0.9
 # With fresh rows the error wanders, so momentum survives a rise smaller than this share. It

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjlt_jax._arrays import as_array
+from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.structured import CP, KhatriRao, Kron
 

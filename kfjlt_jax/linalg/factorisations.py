@@ -7,7 +7,7 @@ numerical rank. Each rule calls its own function, so higher derivatives work too
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax import _lapack as lapack
+from kfjlt_jax._jax import lapack as lapack
 from kfjlt_jax._numerics import matmul, safe_divide
 
 SVD = tuple[jax.Array, jax.Array, jax.Array]

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._arrays import as_array, real_dtype, working_dtype
-from kfjlt_jax._checks import as_penalty
-from kfjlt_jax._lapack import triangular_factor
+from kfjlt_jax._jax.lapack import triangular_factor
 from kfjlt_jax._numerics import matmul, safe_sqrt
+from kfjlt_jax.inputs.arrays import as_array, real_dtype, working_dtype
+from kfjlt_jax.inputs.checks import as_penalty
 from kfjlt_jax.linalg.checks import as_dense, check_finite, check_sketch
 from kfjlt_jax.linalg.factorisations import hermitian, numerical_rank, pseudoinverse
 from kfjlt_jax.linalg.scaling import (

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._checks import as_key, as_shape
+from kfjlt_jax.inputs.checks import as_key, as_shape
 from kfjlt_jax.linalg.checks import check_finite, check_sketch
 from kfjlt_jax.sizing.distortion import Vectors, checked_vectors, distortion
 from kfjlt_jax.sizing.tolerances import as_positive

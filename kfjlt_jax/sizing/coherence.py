@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._checks import check_fits
 from kfjlt_jax._numerics import matmul, safe_divide, safe_norm
+from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.linalg.checks import as_dense, check_finite
 from kfjlt_jax.linalg.factorisations import hermitian
 from kfjlt_jax.linalg.scaling import rescaled_factors

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._arrays import as_array
 from kfjlt_jax._numerics import abs2, safe_divide
+from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.linalg.checks import check_finite, check_sketch
 from kfjlt_jax.linalg.scaling import rescaled, rescaled_cp, rescaled_factors
 from kfjlt_jax.sizing.norms import cp_squared_norm, kron_squared_norms

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._lapack import triangular_factor
+from kfjlt_jax._jax.lapack import triangular_factor
 from kfjlt_jax._numerics import abs2, matmul
 from kfjlt_jax.linalg.factorisations import hermitian
 from kfjlt_jax.structured import CP, Kron

@@ -11,10 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from kfjlt_jax._arrays import as_array, working_dtype
-from kfjlt_jax._checks import as_shape, as_size, check_fits
-from kfjlt_jax._numerics import matmul
-from kfjlt_jax.sketches.placement import (
+from kfjlt_jax._jax.placement import (
     Placement,
     broadcast_specs,
     on_auto_axes,
@@ -22,6 +19,9 @@ from kfjlt_jax.sketches.placement import (
     placement_of,
     typed_spec,
 )
+from kfjlt_jax._numerics import matmul
+from kfjlt_jax.inputs.arrays import as_array, working_dtype
+from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits
 from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp, checked_khatri_rao, checked_kron
 from kfjlt_jax.transforms.sampling import MAX_LENGTH
 

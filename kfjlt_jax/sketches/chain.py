@@ -6,7 +6,7 @@ import math
 import jax
 from jax.typing import DTypeLike
 
-from kfjlt_jax._checks import check_fits
+from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.sketches.base import Shape, Sketch, batch_shape, sketch_factors
 from kfjlt_jax.structured import CP, Kron
 

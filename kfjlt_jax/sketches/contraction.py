@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._numerics import einsum
-from kfjlt_jax.sketches.placement import replicated
 from kfjlt_jax.structured import kron_rows
 
 # Scratch space, in entries, that is always allowed. Beyond it the input's own size is the limit.

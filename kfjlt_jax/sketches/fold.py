@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._arrays import as_array
-from kfjlt_jax._checks import as_size, check_fits
-from kfjlt_jax.sketches.placement import on_auto_axes, typed_spec
+from kfjlt_jax._jax.placement import on_auto_axes, typed_spec
+from kfjlt_jax.inputs.arrays import as_array
+from kfjlt_jax.inputs.checks import as_size, check_fits
 
 
 def fold(x: Any, order: int) -> jax.Array:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._checks import as_flag, as_key, check_choice, check_fits
+from kfjlt_jax._jax.cpu import computed_once, in_cache
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.inputs.checks import as_flag, as_key, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
     STATIC,
     RowSketch,
@@ -24,7 +25,6 @@ from kfjlt_jax.sketches.base import (
 )
 from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
 from kfjlt_jax.structured import Kron
-from kfjlt_jax.transforms.cpu import computed_once, in_cache
 from kfjlt_jax.transforms.distributions import random_signs, split_modes
 from kfjlt_jax.transforms.fast import sample_kron, sample_tensor
 from kfjlt_jax.transforms.matrices import MAX_TRANSFORM_LENGTH, entries, padded_length

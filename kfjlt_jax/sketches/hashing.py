@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._checks import as_key
-from kfjlt_jax._numerics import fenced
+from kfjlt_jax._jax.cpu import fenced
+from kfjlt_jax._jax.placement import replicated
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.inputs.checks import as_key
 from kfjlt_jax.sketches.base import (
     RowSketch,
     ShapeLike,
@@ -18,7 +19,6 @@ from kfjlt_jax.sketches.base import (
     VectorSketch,
     checked_sizes,
 )
-from kfjlt_jax.sketches.placement import replicated
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import random_hashes, split_modes
 

@@ -7,10 +7,10 @@ import operator
 import jax
 from jax.typing import DTypeLike
 
-from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._checks import as_key
+from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.inputs.checks import as_key
 from kfjlt_jax.sketches.base import RowSketch, Sketch, checked_sizes
-from kfjlt_jax.sketches.placement import on_auto_axes
 from kfjlt_jax.structured import KhatriRao, Kron, checked_khatri_rao
 from kfjlt_jax.transforms.fast import take
 from kfjlt_jax.transforms.leverage import leverage_probabilities, weighted_rows

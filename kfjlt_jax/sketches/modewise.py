@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._checks import as_key, as_shape, check_choice
 from kfjlt_jax._numerics import einsum
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.inputs.checks import as_key, as_shape, check_choice
 from kfjlt_jax.sketches.base import STATIC, Shape, ShapeLike, Sketch, batch_shape, sketch_factors
 from kfjlt_jax.sketches.fourier import TRANSFORMS, kfjlt
 from kfjlt_jax.sketches.projection import random_projection

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._checks import as_key, as_size, check_choice, check_fits
 from kfjlt_jax._numerics import matmul
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.inputs.checks import as_key, as_size, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
     STATIC,
     RowSketch,

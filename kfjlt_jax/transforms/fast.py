@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._numerics import fenced, matmul
-from kfjlt_jax.transforms.cpu import computed_once
+from kfjlt_jax._jax.cpu import computed_once, fenced
+from kfjlt_jax._numerics import matmul
 from kfjlt_jax.transforms.matrices import matrix, padded_length
 
 Arrays = Sequence[jax.Array]

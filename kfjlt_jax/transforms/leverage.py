@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from kfjlt_jax._lapack import unbatched_on_cpu
+from kfjlt_jax._jax.lapack import unbatched_on_cpu
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide, safe_norm
 from kfjlt_jax.transforms.sampling import draw_until
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from kfjlt_jax.cp.loop import scan_while
+from kfjlt_jax._jax.loop import scan_while
 
 LENGTH = 40  # more than one block, and no whole number of them
 

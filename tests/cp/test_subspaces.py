@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from kfjlt_jax.cp.reduction.products import coordinates
-from kfjlt_jax.cp.subspace import leading
+from kfjlt_jax.multilinear.coordinates import coordinates
+from kfjlt_jax.multilinear.subspace import leading
 from tests.cp.reference import gaussian
 
 

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._numerics import fenced
+from kfjlt_jax._jax.cpu import fenced
+from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed
-from kfjlt_jax.cp.contract import contract_others, outer_rows
 from kfjlt_jax.cp.model import without
-from kfjlt_jax.sketches.placement import on_auto_axes
+from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.multilinear.products import contract_others, outer_rows
 
 _WORKING_ENTRIES = 2**20  # the size of the intermediates, where the shapes allow
 _FFT_AXES = 3  # the most that XLA transforms at once

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from kfjlt_jax._arrays import as_array, unwrap, working_dtype
-from kfjlt_jax._checks import as_flag, as_key, as_shape, as_size, check_fits
+from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax.cp.compression.block import compress_block
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.compression.reading import block_slices, release_pages
-from kfjlt_jax.cp.inputs import check_tensor_shape, is_sharded, known_false
+from kfjlt_jax.cp.tensors import check_tensor_shape
+from kfjlt_jax.inputs.arrays import as_array, unwrap, working_dtype
+from kfjlt_jax.inputs.checks import as_flag, as_key, as_shape, as_size, check_fits, known_false
 
 
 def compress(

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjlt_jax._arrays import real_dtype
-from kfjlt_jax._numerics import binary_scale, fenced, safe_norm
+from kfjlt_jax._jax.cpu import fenced
+from kfjlt_jax._numerics import binary_scale, safe_norm
 from kfjlt_jax.cp.model import Factors, without
 from kfjlt_jax.cp.sample import Sample, real_rows
+from kfjlt_jax.inputs.arrays import real_dtype
 
 _HELD_OUT = 10  # one row in this many is kept out of the fit, to estimate its error
 

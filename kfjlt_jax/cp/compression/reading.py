@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kfjlt_jax._arrays import working_dtype
+from kfjlt_jax.inputs.arrays import working_dtype
 
 _DEFAULT_MEMORY = 2**30
 # A block exists as read, as cast, on the device, and transposed for each mode.

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.cp import contract
 from kfjlt_jax.cp.dense import khatri_rao_gram
 from kfjlt_jax.cp.model import Factors, Model, replaced
-from kfjlt_jax.cp.subspace import along
 from kfjlt_jax.cp.update import Equations
+from kfjlt_jax.multilinear import products as contract
+from kfjlt_jax.multilinear.subspace import along
 
 
 @jax.tree_util.register_dataclass

@@ -11,13 +11,13 @@ from jax import lax
 
 from kfjlt_jax._numerics import abs2, cancels, matmul, row_squares
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.contract import contract_end
 from kfjlt_jax.cp.dense import Dense
 from kfjlt_jax.cp.mixed import Mixed, mix
 from kfjlt_jax.cp.model import Factors
-from kfjlt_jax.cp.reduction.products import Bases
 from kfjlt_jax.cp.reduction.shapes import Projection
-from kfjlt_jax.cp.subspace import along, leading
+from kfjlt_jax.multilinear.coordinates import Bases
+from kfjlt_jax.multilinear.products import contract_end
+from kfjlt_jax.multilinear.subspace import along, leading
 from kfjlt_jax.structured import kron_rows
 
 

@@ -11,17 +11,17 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.loop import scan_while
 from kfjlt_jax._numerics import abs2
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.loop import scan_while
 from kfjlt_jax.cp.mixed import Mixed
 from kfjlt_jax.cp.model import Factors, Model
 from kfjlt_jax.cp.plan import Plan
 from kfjlt_jax.cp.problem import Problem
 from kfjlt_jax.cp.reduction.core import Core
-from kfjlt_jax.cp.reduction.products import coordinates
-from kfjlt_jax.cp.subspace import leading
 from kfjlt_jax.cp.sweep import Iterate, first_iterate, running, step
+from kfjlt_jax.multilinear.coordinates import coordinates
+from kfjlt_jax.multilinear.subspace import leading
 
 _MOST_SWEEPS = 512
 # The largest first product, as a share of the tensor: leverage sampling promises little memory.

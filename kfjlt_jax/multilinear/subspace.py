@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._numerics import diagonal, matmul, row_squares
-from kfjlt_jax.cp.contract import contract
 from kfjlt_jax.cp.update import inverse_cholesky
+from kfjlt_jax.multilinear.products import contract
 
 _POWER_STEPS = 3
 # Each round of Cholesky QR divides the condition number by about one over the precision's root.

@@ -53,6 +53,12 @@ def placement_of(x: jax.Array) -> Placement | None:
     return Placement(sizes, None if hidden else _spec(sharding, x.ndim)) if sizes else None
 
 
+def is_sharded(x: jax.Array) -> bool:
+    """Whether `x` may be split over devices. Under `jit` only its mesh is known."""
+    place = placement_of(x)
+    return place is not None and (place.spec is None or any(place.spec))
+
+
 def typed_spec(x: jax.Array) -> Spec:
     """The split of `x` over `Explicit` mesh axes, which is part of its type."""
     return _spec(jax.typeof(x).sharding, x.ndim)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.cpu import chunk_size
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.cp.contract import contract
-from kfjlt_jax.transforms.cpu import chunk_size
+from kfjlt_jax.multilinear.products import contract
 
 Bases = dict[int, jax.Array]  # rows `(p, n)`, by mode
 

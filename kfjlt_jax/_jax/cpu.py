@@ -1,7 +1,8 @@
-"""Two ways to steer XLA's CPU backend. Neither changes a result, and accelerators skip both."""
+"""Ways to steer XLA's CPU backend. None changes a result."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,19 @@ def computed_once(x: jax.Array) -> jax.Array:
     return lax.platform_dependent(
         x, cpu=lambda x: x.at[np.zeros(2, int)].add(0), default=lambda x: x
     )
+
+
+def fenced(fft: Callable[..., jax.Array], x: jax.Array, *args: Any, **options: Any) -> jax.Array:
+    """`fft(x, ...)`, between fences that memory layouts do not cross.
+
+    In a loop, XLA's CPU backend lets the column-major layout of a nearby LAPACK call spread to
+    an FFT, which then fails at run time (seen in JAX 0.10 and 0.12).
+    """
+
+    def fence(x: jax.Array) -> jax.Array:
+        return lax.optimization_barrier(x.ravel()).reshape(x.shape)
+
+    return fence(fft(fence(x), *args, **options))
 
 
 def chunk_size(count: int, most: int) -> int:

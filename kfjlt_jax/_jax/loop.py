@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax.cp.linear_map import linear_map
+from kfjlt_jax._jax.linear_map import linear_map
 
 Step = Callable[[Any, Any], tuple[Any, jax.Array]]
 

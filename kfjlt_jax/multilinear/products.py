@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.cpu import chunk_size
+from kfjlt_jax._jax.loop import any_in_batch
+from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide
-from kfjlt_jax.cp.loop import any_in_batch
 from kfjlt_jax.cp.model import Factors, without
-from kfjlt_jax.sketches.placement import replicated
 from kfjlt_jax.structured import balanced_split, kron_rows
-from kfjlt_jax.transforms.cpu import chunk_size
 
 _RESIDUAL_CHUNK = 2**20  # entries of the model that exist at once: a few megabytes stay in cache
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from kfjlt_jax._checks import check_fits
+from kfjlt_jax.inputs.checks import check_fits
 
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:

@@ -14,6 +14,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 
+def known_false(condition: Any) -> bool:
+    """Whether `condition` is false and, not being traced, can be seen to be."""
+    return not isinstance(condition, jax.core.Tracer) and not bool(condition)
+
+
 def as_key(key: Any) -> jax.Array:
     """One typed PRNG key, from a typed or a legacy key."""
     if not isinstance(key, jax.Array | np.ndarray) or not (

@@ -1,0 +1,1 @@
+"""What works round JAX or XLA: loops, placement on a mesh, and steering of the CPU backend."""

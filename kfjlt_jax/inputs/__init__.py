@@ -1,0 +1,1 @@
+"""Checks arguments, and turns the arrays that people have into JAX arrays."""
