@@ -24,13 +24,36 @@ def diagonal(matrix: jax.Array) -> jax.Array:
     return lax.slice_in_dim(matrix.reshape(*batch, size * size), 0, None, size + 1, -1).real
 
 
+def scaled(x: jax.Array, factor: jax.Array | float) -> jax.Array:
+    """`x` times real numbers. The cast lets complex `x` pass under strict type promotion."""
+    return x * jnp.asarray(factor).astype(x.dtype)
+
+
+def adjoint(matrix: jax.Array) -> jax.Array:
+    return jnp.matrix_transpose(matrix).conj()
+
+
+def plus_identity(matrix: jax.Array, multiple: jax.Array | float) -> jax.Array:
+    """`matrix` + `multiple` · I, with one multiple or one for each matrix of a batch."""
+    i, k = (lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - n) for n in (2, 1))
+    multiple = jnp.asarray(multiple).astype(matrix.dtype)
+    return jnp.where(i == k, matrix + multiple[(..., None, None) if multiple.ndim else ()], matrix)
+
+
+def gram_of(a: jax.Array, b: jax.Array | None = None) -> jax.Array:
+    """conj(a) · bᵀ for rows `(..., R, n)`. By default `b` is `a`."""
+    last, batch = (a.ndim - 1,), tuple(range(a.ndim - 2))
+    numbers = ((last, last), (batch, batch))
+    return lax.dot_general(a.conj(), a if b is None else b, numbers, lax.Precision.HIGHEST)
+
+
 def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
     """Re Σ conj(a) · b along each of a few rows.
 
     As the diagonal of a product this compiles to one kernel for every length of row. A sum
     compiles to three for each length, and kernels are what a solver's compile time goes on.
     """
-    return diagonal(matmul(a.conj(), b.T))
+    return diagonal(gram_of(a, b))
 
 
 def row_squares(rows: jax.Array) -> jax.Array:
@@ -39,7 +62,7 @@ def row_squares(rows: jax.Array) -> jax.Array:
 
 def cancels(difference: jax.Array, terms: jax.Array) -> jax.Array:
     """Whether a `difference` of `terms` this large has fewer than about three digits left."""
-    return difference < 2000 * jnp.finfo(difference.dtype).eps * terms
+    return difference < 2000 * float(jnp.finfo(difference.dtype).eps) * terms
 
 
 def safe_sqrt(x: jax.Array) -> jax.Array:
@@ -73,5 +96,5 @@ def binary_scale(magnitude: jax.Array) -> jax.Array:
 def safe_norm(x: jax.Array, axis: Axis = None, keepdims: bool = False) -> jax.Array:
     """The 2-norm over `axis`, right at any scale, and with derivative 0 at 0."""
     scale = binary_scale(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True))
-    norm = scale * safe_sqrt(jnp.sum(abs2(x / scale), axis, keepdims=True))
+    norm = scale * safe_sqrt(jnp.sum(abs2(x / scale.astype(x.dtype)), axis, keepdims=True))
     return norm if keepdims else jnp.squeeze(norm, axis)

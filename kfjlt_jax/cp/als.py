@@ -1,37 +1,15 @@
 """`cp_als`: the public face of the solver."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
-from kfjlt_jax._jax.placement import on_auto_axes
-from kfjlt_jax.cp import inputs, solver
-from kfjlt_jax.cp.plan import Plan, make_plan
+from kfjlt_jax.cp import solver
+from kfjlt_jax.cp.inputs import checked_call
+from kfjlt_jax.cp.plan import make_plan
 from kfjlt_jax.cp.result import Fit
-from kfjlt_jax.inputs.arrays import real_dtype
-from kfjlt_jax.inputs.checks import as_key, as_penalty, as_size
-
-
-def checked_call(
-    key: Any, X: Any, rank: Any, init: Any, l2: Any, mask: Any, **options: Any
-) -> tuple[Plan, tuple[Any, ...]]:
-    """The plan, and the arrays that the solver takes. The cheap checks come first."""
-    key, rank, l2 = as_key(key), as_size(rank, "rank"), as_penalty(l2)
-    data, traits = inputs.describe(X, mask)
-    inputs.check_rank(rank, traits)
-    start, init = inputs.as_start(init, traits, rank)
-    plan = make_plan(traits, rank, start=start, **options)
-    data = inputs.finite_data(data, traits)
-    init = jax.tree.map(lambda x: x.astype(data.dtype), init)
-    return plan, (key, data, init, l2.astype(real_dtype(data.dtype)))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _fit(plan: Plan, *arrays: Any) -> Fit:
-    return on_auto_axes(functools.partial(solver.fit, plan), *arrays)
 
 
 def cp_als(
@@ -51,7 +29,7 @@ def cp_als(
     nonnegative: bool | Sequence[int] = False,
     fixed_modes: Sequence[int] = (),
     n_starts: int = 1,
-    gradient: str = "unrolled",
+    gradient: str = "auto",
     progress: bool = False,
 ) -> Fit:
     """Fit a CP model of `rank` components to `X` by sketched alternating least squares.
@@ -87,12 +65,14 @@ def cp_als(
         nonnegative: True, or the modes whose factors must be nonnegative.
         fixed_modes: Modes kept as `init` gave them.
         n_starts: Starts to try. The best is returned; a given `init` is the first.
-        gradient: "unrolled" differentiates the sweeps that ran, "implicit" their fixed point.
+        gradient: "auto" differentiates the optimum that was reached, unless the fit is of fixed
+            or short length. "unrolled" differentiates the sweeps that ran, and "implicit" their
+            fixed point; neither searches for lost components.
         progress: Whether to show a progress bar.
     """
-    plan, arrays = checked_call(
+    traits, options, arrays = checked_call(
         key, X, rank, init, l2, mask, sketch=sketch, sketch_size=sketch_size, resample=resample,
         max_sweeps=max_sweeps, tol=tol, polish=polish, nonnegative=nonnegative,
         fixed_modes=fixed_modes, n_starts=n_starts, gradient=gradient, progress=progress,
     )  # fmt: skip
-    return _fit(plan, *arrays)
+    return solver.fit(make_plan(traits, options), options.rank, arrays)

@@ -1,7 +1,7 @@
 """The solver's random bits.
 
-JAX's generator gives a fit two words. Every draw is a hash of those, a stream number and a
-position. A call of the generator itself in each sweep took a tenth of the sweep and more of the
+A key gives a fit two words. Every draw is a hash of those, a stream number and a
+position. A call of JAX's generator in each sweep took a tenth of the sweep and more of the
 compile time, for a quality that picking rows does not need.
 """
 
@@ -22,12 +22,13 @@ class Stream(enum.IntEnum):
     PROBE = 1
     KEPT = 2
     START = 3
-    RANGE_TEST = 4
-    RANGE_ROWS = 5
+    FIBRES = 4
+    RIVALS = 5
     SWEEP = 6  # and up, one for each sweep
 
 
 def seed_from(key: jax.Array) -> jax.Array:
+    """The seed of a compressed tensor, whose draws must stay as they are."""
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
@@ -38,15 +39,28 @@ def _scramble(x: jax.Array) -> jax.Array:
     return x ^ (x >> 16)
 
 
-def bits(seed: jax.Array, stream: jax.Array | int, shape: Sequence[int]) -> jax.Array:
-    """Uniform 32-bit words, unrelated between seeds and between streams."""
-    position = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+def hashed_seed(key: jax.Array) -> jax.Array:
+    """The seed of a fit: a hash of the key's own words, which compiles faster than a draw."""
+    first = second = np.uint32(0x9E3779B9)
+    for word in jax.random.key_data(key):
+        first = _scramble(first ^ word) + second
+        second = _scramble(second ^ first)
+    return jnp.stack([first, second])
+
+
+def words(seed: jax.Array, stream: jax.Array | int, position: jax.Array) -> jax.Array:
+    """A uniform 32-bit word at each position, unrelated between seeds and between streams."""
     salt = _scramble(seed[0] + jnp.asarray(stream).astype(jnp.uint32))
-    return _scramble(_scramble(position ^ seed[1]) + salt)
+    return _scramble(_scramble(position.astype(jnp.uint32) ^ seed[1]) + salt)
 
 
-def for_start(seed: jax.Array, number: jax.Array | int) -> jax.Array:
-    """A seed for one of several starts."""
+def bits(seed: jax.Array, stream: jax.Array | int, shape: Sequence[int]) -> jax.Array:
+    """The `words` at the first positions."""
+    return words(seed, stream, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+
+
+def child(seed: jax.Array, number: jax.Array | int) -> jax.Array:
+    """A seed of its own for a start, a sweep or a round."""
     return _scramble(seed + _scramble(jnp.asarray(number).astype(jnp.uint32) + 1))
 
 
@@ -62,22 +76,20 @@ def signs(seed: jax.Array, shape: Sequence[int], dtype: np.dtype) -> tuple[jax.A
 
 def rows(
     seed: jax.Array, stream: int, count: int, shape: Sequence[int], dtype: np.dtype
-) -> tuple[jax.Array, ...]:
-    """Random rows `(count, n)` of mean squared norm 1 for each mode.
+) -> jax.Array:
+    """A stack `(d, count, n)` of random rows, of mean squared norm 1.
 
     They are the same in either precision, and a larger `count` only adds rows.
     """
-    planes = 1 + (dtype.kind == "c")
-    words = bits(seed, stream, (count, planes, sum(shape)))
-    parts = ((words >> 9).astype(real_dtype(dtype)) + 0.5) * 2.0**-22 - 1  # in (-1, 1), never 0
-    drawn = lax.complex(parts[:, 0], parts[:, 1]) if planes == 2 else parts[:, 0]
-    return tuple(f * (3 / (planes * f.shape[1])) ** 0.5 for f in _by_mode(drawn, shape))
-
-
-def row_bits(
-    seed: jax.Array, stream: jax.Array | int, sizes: Sequence[int | None]
-) -> list[jax.Array | None]:
-    """Bits `(d - 1, m)` for each mode that is sketched with m rows."""
-    order = len(sizes)
-    words = bits(seed, stream, (order, order - 1, max(size or 0 for size in sizes)))
-    return [words[mode, :, :size] if size else None for mode, size in enumerate(sizes)]
+    planes, real, size = 1 + (dtype.kind == "c"), real_dtype(dtype), max(shape)
+    mode, row, entry = (
+        lax.broadcasted_iota(jnp.uint32, (len(shape), count, size), axis) for axis in range(3)
+    )
+    position = ((row * len(shape) + mode) * size + entry) * planes
+    lengths = np.array(shape, np.uint32)[:, None, None]
+    spread = jnp.where(entry < lengths, (3 / (planes * lengths)).astype(real) ** 0.5, 0)
+    parts = [  # in (-1, 1), and never 0
+        spread * (((words(seed, stream, position + k) >> 9).astype(real) + 0.5) * 2.0**-22 - 1)
+        for k in range(planes)
+    ]
+    return lax.complex(*parts) if planes == 2 else parts[0]

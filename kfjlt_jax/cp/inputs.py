@@ -1,31 +1,68 @@
 """Checks the tensor, the mask and the start, and puts them in the solver's form."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.compiling import quick_jit
 from kfjlt_jax._jax.placement import is_sharded, on_auto_axes
-from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm, fitted_rows
-from kfjlt_jax.cp.dense import Dense
+from kfjlt_jax._numerics import binary_scale
+from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
+from kfjlt_jax.cp.options import Options, Traits, checked_options
 from kfjlt_jax.cp.result import Fit
-from kfjlt_jax.cp.strategy import Traits
+from kfjlt_jax.cp.targets.compressed import fitted_rows
+from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.masked import Masked
 from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.arrays import real_dtype
-from kfjlt_jax.inputs.checks import check_choice, check_fits, known_false
-from kfjlt_jax.multilinear import products as contract
+from kfjlt_jax.inputs.checks import as_key, as_penalty, as_size, check_choice, check_fits
+from kfjlt_jax.multilinear import products
 from kfjlt_jax.structured import CP, checked_cp
 
 
-@jax.jit
-def _observed(values: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:
+class Arrays(NamedTuple):
+    """What the compiled solver takes."""
+
+    key: jax.Array
+    data: Dense | Compressed
+    init: CP | None
+    l2: jax.Array
+
+
+def checked_call(
+    key: Any, X: Any, rank: Any, init: Any, l2: Any, mask: Any, **given: Any
+) -> tuple[Traits, Options, Arrays]:
+    """The arguments of a fit, checked. The cheap checks come first."""
+    key, rank, l2 = as_key(key), as_size(rank, "rank"), as_penalty(l2)
+    data, traits = describe(X, mask)
+    check_rank(rank, traits)
+    start, init = as_start(init, traits, rank)
+    options = checked_options(traits, rank, start=start, **given)
+    data = finite_data(data, traits)
+    init = jax.tree.map(lambda x: x.astype(data.dtype), init)
+    return traits, options, Arrays(key, data, init, l2.astype(real_dtype(data.dtype)))
+
+
+@quick_jit
+def _observed(values: jax.Array, mask: jax.Array) -> tuple[jax.Array, ...]:
+    """The observed values, the mask in full, and its mean."""
+    mask = jnp.expand_dims(mask, range(values.ndim - mask.ndim))
     full = jnp.where(mask, jnp.ones_like(values, real_dtype(values.dtype)), 0)
-    return jnp.where(mask, values, 0), full
+    return jnp.where(mask, values, 0), full, full.mean()
 
 
-_norm = jax.jit(functools.partial(on_auto_axes, contract.norm))
+@quick_jit
+def _scale_and_total(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    norm = on_auto_axes(products.norm, values)
+    scale = binary_scale(norm)
+    return scale, (norm / scale) ** 2
+
+
+def _seen_to_be_bad(x: Any) -> bool:
+    """Whether `x` is not traced, and holds NaN or infinity."""
+    return not isinstance(x, jax.core.Tracer) and not np.isfinite(jax.device_get(x)).all()
 
 
 def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
@@ -45,15 +82,15 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
 def finite_data(data: Any, traits: Traits) -> Dense | Compressed:
     """The data with its norm, which the solver needs anyway and which shows a bad value."""
     if isinstance(data, Compressed):
-        if known_false(jnp.isfinite(estimated_norm(data))):
+        if _seen_to_be_bad(estimated_norm(data)):
             raise ValueError(
                 "The compressed tensor holds NaN or infinity. Compress finite data, or pass the "
                 "tensor itself with mask=."
             )
         return data
-    values, mask = data if data[1] is None else _observed(*data)
-    norm = _norm(values)
-    if known_false(jnp.isfinite(norm)):
+    values, *gaps = _observed(*data) if traits.masked else data[:1]
+    scale, total = _scale_and_total(values)
+    if _seen_to_be_bad(total):
         if jnp.isfinite(values).all():
             raise ValueError(f"The norm of X overflows {values.dtype}. Divide X by a constant.")
         where = "at an observed entry" if traits.masked else "and there is no mask"
@@ -61,7 +98,7 @@ def finite_data(data: Any, traits: Traits) -> Dense | Compressed:
             f"X holds NaN or infinity {where}. To treat such entries as missing, pass "
             "mask=np.isfinite(X)."
         )
-    return Dense(values, mask, norm, traits.sharded)
+    return (Masked if gaps else Dense)(values, scale, total, traits.sharded, *gaps)
 
 
 def check_rank(rank: int, traits: Traits) -> None:
@@ -92,6 +129,6 @@ def as_start(init: Any, traits: Traits, rank: int) -> tuple[str, CP | None]:
         )
     if jnp.iscomplexobj(cp.weights) and not traits.complex:
         raise ValueError("init is complex but X is real. Cast X to complex, or pass a real init.")
-    if any(known_false(jnp.isfinite(x).all()) for x in jax.tree.leaves(cp)):
+    if any(map(_seen_to_be_bad, jax.tree.leaves(cp))):
         raise ValueError("init holds NaN or infinity. Pass a finite model, or init='random'.")
     return "given", cp

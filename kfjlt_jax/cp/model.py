@@ -5,86 +5,115 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from kfjlt_jax._numerics import abs2, matmul, row_squares, safe_divide, safe_norm
+from kfjlt_jax._numerics import abs2, row_squares, safe_divide, safe_norm, scaled
+from kfjlt_jax.multilinear.modes import Factors, Shape, padded, replaced, stack, unstack
+from kfjlt_jax.multilinear.products import contract
 from kfjlt_jax.structured import CP
-from kfjlt_jax.transforms.fast import take
-
-Factors = tuple[jax.Array, ...]
 
 
 class Model(NamedTuple):
-    """Nonnegative weights `(R,)`, in units of the tensor's scale, and factors `(R, n_k)`.
+    """Nonnegative weights `(R,)`, in units of the tensor's scale, and a stack `(d, R, n)`.
 
     Each component is a unit row: products with the tensor are much faster with the rank first.
+    R may exceed the rank, so that neighbouring ranks share compiled code. The spare rows are zero
+    in every mode, and a sweep leaves them so.
     """
 
     weights: jax.Array
-    factors: Factors
+    factors: jax.Array
+
+    @property
+    def live(self) -> jax.Array:
+        """Which rows are components, and not spare."""
+        return row_squares(self.factors)[0] > 0
+
+    def weighted(self, shape: Shape) -> Factors:
+        """Each mode's rows, with the weights in the first."""
+        factors = unstack(self.factors, shape)
+        return replaced(factors, 0, scaled(factors[0], self.weights[:, None]))
 
 
-def replaced(factors: Factors, mode: int, factor: jax.Array) -> Factors:
-    return (*factors[:mode], factor, *factors[mode + 1 :])
-
-
-def without(items: Sequence, mode: int) -> tuple:
-    return (*items[:mode], *items[mode + 1 :])
+def among(modes: Sequence[int], order: int) -> np.ndarray:
+    """A mask `(d, 1, 1)` of these modes of a stack."""
+    return np.isin(np.arange(order), modes)[:, None, None]
 
 
 def unit_rows(rows: jax.Array, fallback: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The rows' norms and directions. A vanished row takes `fallback`'s, so it can come back."""
-    squares = row_squares(rows)[:, None]
+    squares = row_squares(rows)
     # Such a row is rounding error, and the derivative of its direction could overflow.
     info = jnp.finfo(squares.dtype)
-    vanished = squares < info.eps**2 * squares.max() + info.tiny**0.5
-    norms = jnp.sqrt(jnp.where(vanished, 1, squares))
-    return jnp.where(vanished, 0, norms)[:, 0], jnp.where(vanished, fallback, rows / norms)
+    floor = float(info.eps) ** 2 * squares.max(-1, keepdims=True) + float(info.tiny) ** 0.5
+    norms = jnp.sqrt(jnp.where(squares < floor, 1, squares))
+    directions = jnp.where(
+        (squares < floor)[..., None], fallback, scaled(rows, 1 / norms[..., None])
+    )
+    return jnp.where(squares < floor, 0, norms), directions
 
 
 def phase(x: jax.Array) -> jax.Array:
     """x / |x|, and 1 at zero."""
-    zero = x == 0
-    safe = jnp.where(zero, 1, x)
-    return safe / jnp.abs(safe)
+    safe = jnp.where(x == 0, 1, x)
+    return safe / jnp.abs(safe).astype(x.dtype)
 
 
-def from_cp(cp: CP, scale: jax.Array, free: Sequence[int], nonnegative: Sequence[int]) -> Model:
+def opposed_turns(turns: jax.Array, signed: Sequence[int]) -> jax.Array:
+    """Phases `(d, R, 1)` that undo `turns` in the `signed` modes, but for the last, which makes up."""
+    turns = jnp.where(among(signed[:-1], len(turns)), turns, 1)
+    return jnp.where(among(signed[-1:], len(turns)), turns.prod(0, keepdims=True), turns.conj())
+
+
+def from_cp(
+    cp: CP, scale: jax.Array, slots: int, free: Sequence[int], nonnegative: Sequence[int]
+) -> Model:
     """The nearest model to `cp` that obeys the constraints. Zero columns stay zero."""
-    weights, factors = cp.weights / scale, []
-    for mode, columns in enumerate(cp.factors):
-        rows = columns.T
-        if mode in nonnegative:
-            # An unconstrained fit may hold a nonnegative component with its signs flipped.
-            sign = jnp.where(rows.sum(1) < 0, -1, 1)
-            rows, weights = jnp.maximum(rows * sign[:, None], 0), weights * sign
-        norms = safe_norm(rows, axis=1)
-        weights = weights * norms
-        factors.append(safe_divide(rows, norms[:, None]))
-    signed = [mode for mode in free if mode not in nonnegative]
-    if not signed:
-        return Model(jnp.maximum(weights, 0), tuple(factors))
-    turn = phase(weights)
-    factors[signed[0]] *= turn[:, None]
-    return Model((weights / turn).real, tuple(factors))
+    weights, factors = scaled(cp.weights, 1 / scale), stack([f.T for f in cp.factors])
+    if nonnegative:
+        # An unconstrained fit may hold a nonnegative component with its signs flipped.
+        bound = among(nonnegative, len(factors))
+        signs = jnp.where(bound & (factors.sum(2, keepdims=True) < 0), -1, 1).astype(weights.dtype)
+        factors = jnp.where(bound, jnp.maximum(factors * signs, 0), factors)
+        weights = weights * signs.prod((0, 2))
+    norms = safe_norm(factors, axis=2).astype(weights.dtype)
+    factors = safe_divide(factors, norms[..., None])
+    for own in norms:  # one at a time, since their product alone may overflow
+        weights = weights * own
+    if signed := [mode for mode in free if mode not in nonnegative]:
+        turn = phase(weights)
+        factors = jnp.where(among(signed[:1], len(factors)), factors * turn[None, :, None], factors)
+        weights = (weights / turn).real
+    else:
+        weights = jnp.maximum(weights, 0)
+    return Model(padded(weights, slots), padded(factors, slots, axis=1))
 
 
-def to_cp(model: Model, scale: jax.Array, signed: Sequence[int], fixed: dict[int, jax.Array]) -> CP:
+def to_cp(
+    model: Model, shape: Shape, scale: jax.Array, signed: Sequence[int], fixed: dict[int, jax.Array]
+) -> CP:
     """The public form: sorted unless columns are `fixed`, and free of arbitrary signs.
 
-    In every `signed` mode but the last, each column's largest entry is real and positive.
+    In every `signed` mode but the last, each column's largest entry is real and positive. Spare
+    rows become the last columns.
     """
-    weights, rank = model.weights * scale, len(model.weights)
-    turns = dict.fromkeys(range(len(model.factors)), jnp.ones(rank, model.factors[0].dtype))
-    for mode in signed[:-1]:
-        rows = model.factors[mode]
-        peaks = jnp.argmax(abs2(lax.stop_gradient(rows)), axis=1)
-        turn = phase(take(rows, [jnp.arange(rank), peaks]))
-        turns[mode], turns[signed[-1]] = turn.conj(), turns[signed[-1]] * turn
-    order = jnp.arange(rank) if fixed else jnp.argsort(lax.stop_gradient(weights), descending=True)
-    # One product sorts, turns and transposes a factor, exactly, and has no kernel to compile.
-    placed = jnp.arange(rank)[:, None] == order
-    factors = [matmul(f.T, placed * turns[k][:, None]) for k, f in enumerate(model.factors)]
-    for columns in fixed.values():
-        weights = safe_divide(weights, safe_norm(columns, axis=0))
-    return CP(weights[order], tuple(fixed.get(mode, f) for mode, f in enumerate(factors)))
+    weights, factors = model
+    squares = row_squares(factors)
+    lengths = jnp.sqrt(jnp.where(squares == 0, 1, squares))  # 1, to a change of basis's rounding
+    peaks = jnp.argmax(abs2(lax.stop_gradient(factors)), axis=2, keepdims=True)
+    turns = phase(jnp.take_along_axis(factors, peaks, axis=2, mode="promise_in_bounds"))
+    turns = opposed_turns(turns, signed)
+    slots = jnp.arange(len(weights))
+    order = slots if fixed else jnp.argsort(lax.stop_gradient(weights), descending=True)
+    # One product sorts, turns and transposes a factor, and has no kernel to compile.
+    placed = jnp.where(
+        (slots[:, None] == order[None])[None], scaled(turns, 1 / lengths[..., None]), 0
+    )
+    pairs = zip(unstack(factors, shape), placed, strict=True)
+    columns = [contract(rows, own, (0,), (0,)) for rows, own in pairs]
+    weights = weights * scale
+    for mode, given in fixed.items():
+        columns[mode] = padded(given, len(slots))
+        weights = safe_divide(weights, safe_norm(columns[mode], axis=0))
+    return CP(weights[order], columns)

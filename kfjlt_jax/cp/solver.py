@@ -1,133 +1,132 @@
-"""The compiled fit: start, sweep, polish, and keep the best."""
+"""Runs a plan: each start through the stages, then the search from the best."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.loop import scan_while, select
-from kfjlt_jax.cp import draws, progress
-from kfjlt_jax.cp.compression.compressed import Compressed
-from kfjlt_jax.cp.dense import Dense
-from kfjlt_jax.cp.implicit import with_implicit_derivative
+from kfjlt_jax._jax.compiling import quick_jit, staged
+from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._numerics import scaled
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.derivatives.optimum import with_derivative_of_optimum
+from kfjlt_jax.cp.inputs import Arrays
 from kfjlt_jax.cp.model import Model, from_cp, to_cp
 from kfjlt_jax.cp.plan import Plan
-from kfjlt_jax.cp.polish import polish
-from kfjlt_jax.cp.problem import Problem, prepare
-from kfjlt_jax.cp.reduction.refine import refine
+from kfjlt_jax.cp.prepare import as_it_is
 from kfjlt_jax.cp.result import Fit, Status
-from kfjlt_jax.cp.starts import start
-from kfjlt_jax.cp.sweep import Iterate, first_iterate, objective, running, step
+from kfjlt_jax.cp.stages.state import Prepared, State, blank_state, run
+from kfjlt_jax.cp.sweep.sweep import Modes
+from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.structured import CP
 
 
-class Outcome(NamedTuple):
-    model: Model
-    error: jax.Array
-    objective: jax.Array
-    sweeps: jax.Array
-    history: jax.Array
-    converged: jax.Array
+def fit(plan: Plan, rank: int, arrays: Arrays) -> Fit:
+    if not (plan.differentiate_optimum and staged(arrays)):
+        return _solve(plan, rank, arrays)
+    found = _solve(plan, rank, lax.stop_gradient(arrays))
+    inputs = arrays.data, _fixed(plan.modes, arrays.init), arrays.l2
+    return with_derivative_of_optimum(plan.modes, found, inputs)
 
 
-def set_up(
-    plan: Plan, key: jax.Array, data: Dense | Compressed, init: CP | None, l2: jax.Array
-) -> tuple[Problem, Callable[[jax.Array | int], Iterate]]:
-    """The prepared problem, and a function from the number of a start to its first iterate."""
-    seed = draws.seed_from(key)
-    problem = prepare(plan, seed, data, l2)
-    given = init and from_cp(init, problem.scale, plan.free, plan.nonnegative)
-    like = jax.ShapeDtypeStruct(data.shape, data.dtype)
+def _solve(plan: Plan, rank: int, arrays: Arrays) -> Fit:
+    """Under a trace or on a mesh, the whole fit is one program.
 
-    def begin(number: jax.Array | int) -> Iterate:
-        own = draws.for_start(seed, number)
-        return first_iterate(own, start(plan, own, problem, like, given, number))
-
-    return problem, begin
-
-
-def _run_sweeps(plan: Plan, problem: Problem, iterate: Iterate) -> tuple[Iterate, jax.Array]:
-    """Scan over the sweeps. Gives the last iterate and the history."""
-    last, errors = scan_while(
-        functools.partial(step, plan),
-        functools.partial(running, plan.max_sweeps),
-        iterate,
-        problem.for_sizes(plan.sizes),
-        plan.max_sweeps,
-        progress.report if plan.progress else None,
-    )
-    if plan.progress:
-        progress.close(last)
-    return last, jnp.where(jnp.arange(plan.max_sweeps) < last.sweeps, errors, last.error)
+    Otherwise the first call is kept short. The model has spare rows, so that neighbouring ranks
+    share a program, and the search is compiled only when a fit gives cause for it.
+    """
+    if staged(arrays) or any(len(x.sharding.device_set) > 1 for x in jax.tree.leaves(arrays)):
+        return _whole_fit(dataclasses.replace(plan, slots=rank), arrays)
+    result, state, doubts = _before_search(plan, jax.device_put(np.int32(rank)), arrays)
+    if plan.search and jax.device_get(doubts):
+        result = _from_search(plan, state, arrays)
+    if rank == plan.slots:
+        return result
+    return dataclasses.replace(result, cp=_first_columns(rank, result.cp))
 
 
-def _no_worse(
-    plan: Plan, problem: Problem, first: Model, last: Iterate, converged: jax.Array
-) -> Iterate:
-    """`last`, unless the sketches left it worse than the model that the user gave."""
-    residual = problem.residual(first)
-    worse = last.objective > objective(problem, first, residual)
-    if plan.implicit:
-        # The start is then as good a solution, and takes the fixed point's derivative.
-        values = lax.stop_gradient((first, problem.relative(residual)))
-        model, error = jax.tree.map(
-            lambda value, fitted: value + (fitted - lax.stop_gradient(fitted)),
-            values,
-            (last.model, last.error),
-        )
-        return select(worse, last._replace(model=model, error=error), last)
-    # Polishing the start cannot harm it, and unlike handing it back it depends on the tensor.
-    return select(worse, polish(plan, problem, first, converged, worse)[0], last)
-
-
-def _fit_from(plan: Plan, problem: Problem, first: Iterate) -> Outcome:
-    if plan.implicit:
-        swept, history = _run_sweeps(plan, *jax.tree.map(lax.stop_gradient, (problem, first)))
-        model = with_implicit_derivative(plan, problem, swept.model, first.model)
+def set_up(plan: Plan, rank: Any, arrays: Arrays) -> tuple[Prepared, Callable[[Any], State]]:
+    """The prepared tensor, and a function from the number of a start to its state before any stage."""
+    key, data, init, l2 = arrays
+    seed = draws.hashed_seed(key)
+    tensor = plan.prepare(seed, data, l2)
+    if init:
+        given = from_cp(init, tensor.scale, plan.slots, *plan.modes)
     else:
-        swept, history = _run_sweeps(plan, problem, first)
-        model = swept.model
-    converged = swept.watch.settled
-    if plan.exact and plan.polish == 0 and not plan.implicit:
-        last = swept  # exact sweeps know their error, and never raise it
-    else:
-        refined, on_core = refine(plan, problem, swept._replace(model=model))
-        finite = jnp.isfinite(swept.error)
-        last, converged = polish(plan, problem, refined, converged, finite, on_core)
-        if plan.start == "given" and (plan.core_width or not plan.exact):
-            last = _no_worse(plan, problem, first.model, last, converged)
-    if plan.implicit:  # the way to a fixed point has no derivative, but its end does
-        settled = jnp.arange(plan.max_sweeps) >= swept.sweeps - 1
-        end = last.error if plan.exact else problem.relative(problem.estimated_residual(model))
-        history += jnp.where(settled, end - lax.stop_gradient(end), 0)
-    return Outcome(last.model, last.error, last.objective, swept.sweeps, history, converged)
+        rows = jnp.zeros((len(data.shape), plan.slots, max(data.shape)), data.dtype)
+        given = Model(jnp.zeros(plan.slots, l2.dtype), rows)
+
+    def begin(number: Any) -> State:
+        counts = jnp.asarray(rank, jnp.int32), jnp.asarray(number, jnp.int32)
+        return blank_state(given, *counts, draws.child(seed, number))
+
+    return tensor, begin
 
 
-def public_model(plan: Plan, scale: jax.Array, model: Model, init: CP | None) -> CP:
-    fixed = {k: f for k, f in enumerate(init.factors) if k not in plan.free} if init else {}
-    return to_cp(model, scale, plan.signed, fixed)
-
-
-def fit(
-    plan: Plan, key: jax.Array, data: Dense | Compressed, init: CP | None, l2: jax.Array
-) -> Fit:
-    problem, begin = set_up(plan, key, data, init, l2)
+def _best_start(plan: Plan, rank: Any, arrays: Arrays) -> tuple[State, Prepared]:
+    tensor, begin = set_up(plan, rank, arrays)
     if plan.n_starts == 1:
-        best = _fit_from(plan, problem, begin(0))
-    else:
-        outcomes = lax.map(lambda i: _fit_from(plan, problem, begin(i)), jnp.arange(plan.n_starts))
-        index = jnp.argmin(outcomes.objective)
-        best = jax.tree.map(lambda stacked: stacked[index], outcomes)
-    cp = public_model(plan, problem.scale, best.model, init)
+        return run(plan.stages, begin(0), tensor), tensor
+    ends = lax.map(lambda i: run(plan.stages, begin(i), tensor), jnp.arange(plan.n_starts))
+    best = jnp.argmin(ends.objective)
+    return jax.tree.map(lambda stacked: stacked[best], ends), tensor
+
+
+@functools.partial(quick_jit, static=1)
+def _whole_fit(plan: Plan, arrays: Arrays) -> Fit:
+    def whole(arrays: Arrays) -> Fit:
+        state, tensor = _best_start(plan, plan.slots, arrays)
+        state = plan.search(state, tensor) if plan.search else state
+        return _result(plan, state, tensor, arrays)
+
+    return on_auto_axes(whole, arrays)
+
+
+@functools.partial(quick_jit, static=1)
+def _before_search(plan: Plan, rank: jax.Array, arrays: Arrays) -> tuple[Fit, State, Any]:
+    state, tensor = _best_start(plan, rank, arrays)
+    doubts = plan.search and plan.search.doubts(state, tensor)
+    return _result(plan, state, tensor, arrays), state, doubts
+
+
+@functools.partial(quick_jit, static=1)
+def _from_search(plan: Plan, state: State, arrays: Any) -> Fit:
+    assert plan.search
+    tensor = as_it_is(state.seed, arrays.data, arrays.l2)
+    return _result(plan, plan.search(state, tensor), tensor, arrays)
+
+
+@functools.partial(quick_jit, static=1)
+def _first_columns(rank: int, cp: CP) -> CP:
+    return jax.tree.map(lambda x: x[..., :rank], cp)
+
+
+def public_model(modes: Modes, shape: Shape, scale: jax.Array, model: Model, init: CP | None) -> CP:
+    return to_cp(model, shape, scale, modes.signed, _fixed(modes, init))
+
+
+def _fixed(modes: Modes, init: CP | None) -> dict[int, jax.Array]:
+    return {k: f for k, f in enumerate(init.factors) if k not in modes.free} if init else {}
+
+
+def _result(plan: Plan, state: State, tensor: Prepared, arrays: Arrays) -> Fit:
+    shape, init = tensor.whole.shape, arrays.init
     # The error is computed from the factors, so it shows what they hold.
-    checked = (cp.weights, best.error, best.history[-1], problem.norm, init)
-    finite = (l2 >= 0) & jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(checked)]).all()
+    weights = state.model.weights * tensor.scale
+    checked = (weights, state.error, state.history[-1], tensor.whole.total, init)
+    finite = arrays.l2 >= 0
+    for x in jax.tree.leaves(checked):
+        finite &= jnp.isfinite(x).all()
     # Multiplying spoils the derivatives too, where selecting would make them a plausible zero.
-    spoil = jnp.where(finite, 1, jnp.nan).astype(best.error.dtype)
-    cp, error, history = jax.tree.map(lambda x: x * spoil, (cp, best.error, best.history))
-    status = jnp.where(best.converged, Status.CONVERGED, Status.MAX_SWEEPS)
-    status = jnp.where(finite, status, Status.NONFINITE).astype(jnp.int32)
-    return Fit(cp, error, best.sweeps, history, status, plan.sketch_name)
+    spoil = jnp.where(finite, 1, jnp.nan).astype(state.error.dtype)
+    spoiled = (state.model, init, state.error, state.history)
+    model, init, error, history = jax.tree.map(lambda x: scaled(x, spoil), spoiled)
+    status = jnp.where(state.converged, Status.CONVERGED.value, Status.MAX_SWEEPS.value)
+    status = jnp.where(finite, status, Status.NONFINITE.value).astype(jnp.int32)
+    cp = public_model(plan.modes, shape, tensor.scale, model, init)
+    return Fit(cp, error, state.sweeps, history, status, plan.sketch)

@@ -3,18 +3,32 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.typing import ArrayLike
 
+from kfjlt_jax._jax.compiling import quick_jit
+from kfjlt_jax._jax.loop import select
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.cp import solver
-from kfjlt_jax.cp.als import checked_call
-from kfjlt_jax.cp.plan import Plan
-from kfjlt_jax.cp.problem import Problem
-from kfjlt_jax.cp.sweep import Iterate, step
+from kfjlt_jax.cp.inputs import Arrays, checked_call
+from kfjlt_jax.cp.model import Model
+from kfjlt_jax.cp.plan import Plan, main_sweep, make_plan
+from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Sweep, first_iterate
+from kfjlt_jax.cp.targets.base import STATIC
+from kfjlt_jax.multilinear.basis import Basis, Unchanged
+from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.structured import CP
+
+
+class Frame(NamedTuple):
+    """What it takes to show an iterate as a `CP`."""
+
+    basis: Basis | Unchanged
+    scale: jax.Array
+    start: Model
+    init: CP | None
 
 
 @jax.tree_util.register_dataclass
@@ -24,13 +38,14 @@ class ALSState:
 
     _iterate: Iterate
     _problem: Problem
-    _init: CP | None
-    _plan: Plan = dataclasses.field(metadata={"static": True})
+    _frame: Frame
+    _sweep: Sweep = dataclasses.field(metadata=STATIC)
+    _shape: Shape = dataclasses.field(metadata=STATIC)
 
     @property
     def cp(self) -> CP:
         """The model so far, in the form of `Fit.cp`."""
-        return _model(self._plan, self._problem.scale, self._iterate.model, self._init)
+        return _shown(self._sweep, self._shape, self._iterate, self._frame)
 
     @property
     def rel_error(self) -> jax.Array:
@@ -47,24 +62,35 @@ class ALSState:
         return self._iterate.watch.settled
 
 
-_model = jax.jit(solver.public_model, static_argnums=0)
+@functools.partial(quick_jit, static=2)
+def _shown(sweep: Sweep, shape: Shape, iterate: Iterate, frame: Frame) -> CP:
+    model = iterate.model._replace(factors=frame.basis.out_of(iterate.model.factors))
+    if frame.init:  # the sketch's coordinates may hold only a part of it
+        model = select(iterate.sweeps == 0, frame.start, model)
+    return solver.public_model(sweep.modes, shape, frame.scale, model, frame.init)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _prepare(plan: Plan, key: jax.Array, data: Any, init: CP | None, l2: jax.Array) -> Any:
-    def prepare(*arrays: Any) -> tuple[Iterate, Problem]:
-        problem, begin = solver.set_up(plan, *arrays)
-        first = begin(0)
-        first = first._replace(error=problem.relative(problem.residual(first.model)))
+@functools.partial(quick_jit, static=1)
+def _prepare(plan: Plan, arrays: Arrays) -> Any:
+    def prepare(arrays: Arrays) -> tuple[Iterate, Problem, Frame]:
+        tensor, begin = solver.set_up(plan, plan.slots, arrays)
+        state = plan.stages[0](begin(0), tensor)
+        error = state._replace(model=state.start).measured(tensor).error
+        first = first_iterate(state.seed, state.model)._replace(error=error)
         # The caller has the tensor, and returning it from compiled code would copy it.
-        return first, problem._replace(tensor=None)
+        problem = _swapped(Problem(tensor.sketch, tensor.l2), arrays.data, None)
+        return first, problem, Frame(tensor.basis, tensor.scale, state.start, arrays.init)
 
-    return on_auto_axes(prepare, key, data, init, l2)
+    return on_auto_axes(prepare, arrays)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _step(plan: Plan, iterate: Iterate, problem: Problem) -> Iterate:
-    return on_auto_axes(functools.partial(step, plan), iterate, problem)[0]
+def _swapped(tree: Any, old: Any, new: Any) -> Any:
+    return jax.tree.map(lambda x: new if x is old else x, tree, is_leaf=lambda x: x is old)
+
+
+@functools.partial(quick_jit, static=1)
+def _step(sweep: Sweep, iterate: Iterate, problem: Problem) -> Iterate:
+    return on_auto_axes(sweep, iterate, problem)[0]
 
 
 def cp_als_init(
@@ -91,12 +117,14 @@ def cp_als_init(
     >>> bool(state.rel_error < 1e-5)
     True
     """
-    plan, (key, data, init, l2) = checked_call(
+    traits, options, arrays = checked_call(
         key, X, rank, init, l2, mask, sketch=sketch, sketch_size=sketch_size, resample=resample,
         tol=tol, nonnegative=nonnegative, fixed_modes=fixed_modes,
     )  # fmt: skip
-    first, problem = _prepare(plan, key, data, init, l2)
-    return ALSState(first, problem.with_tensor(data).for_sizes(plan.sizes), init, plan)
+    plan = dataclasses.replace(make_plan(traits, options), slots=options.rank)
+    first, problem, frame = _prepare(plan, arrays)
+    problem = _swapped(problem, None, arrays.data)
+    return ALSState(first, problem, frame, main_sweep(traits, options), traits.shape)
 
 
 def cp_als_sweep(state: ALSState) -> ALSState:
@@ -105,4 +133,4 @@ def cp_als_sweep(state: ALSState) -> ALSState:
         raise TypeError(
             f"state must be an ALSState, got a {type(state).__name__}. Make one with cp_als_init."
         )
-    return dataclasses.replace(state, _iterate=_step(state._plan, state._iterate, state._problem))
+    return dataclasses.replace(state, _iterate=_step(state._sweep, state._iterate, state._problem))

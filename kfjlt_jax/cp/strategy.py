@@ -1,108 +1,84 @@
-"""Which sketch suits a tensor's shape, how many rows each mode gets, and what is projected."""
+"""Which sketch suits a tensor's shape, how many rows each mode gets, and what is cut down."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
-from kfjlt_jax.cp.makers import Maker
-from kfjlt_jax.cp.reduction.shapes import Projection, choose_projection
+from kfjlt_jax.cp.options import ROWS_PER_COMPONENT, SMALL, Options, Traits
+from kfjlt_jax.cp.reductions import choose_core, choose_projection
+from kfjlt_jax.cp.targets.makers import Maker
+from kfjlt_jax.cp.targets.projection import Projection
 
-# A sketched solution's squared error is too high by about rank / rows in each mode.
-ROWS_PER_COMPONENT = 96
-_FEWEST_ROWS = 512
 # A fibre read at random costs about this many entries read in order.
 _GATHER_COST = 8
-# Below this many entries everything is in cache, and a sweep's time is its fixed overhead.
-_SMALL = 2**21
-
-Sizes = tuple[int | None, ...]
 
 
-@dataclasses.dataclass(frozen=True)
-class Traits:
-    """What the plan needs to know about the data."""
+def capacity(rank: int) -> int:
+    """The rank that a fit is sized for. Ranks of one capacity can share their compiled code.
 
-    shape: tuple[int, ...]
-    complex: bool
-    masked: bool = False
-    sharded: bool = False
-    compressed_rows: int | None = None
-
-    @property
-    def small(self) -> bool:
-        return math.prod(self.shape) < _SMALL
-
-    @property
-    def reducible(self) -> bool:
-        """Whether projections may pay. With a mask or on a mesh they are not cheap."""
-        return not (self.small or self.masked or self.sharded or self.compressed_rows)
-
-
-class Task(NamedTuple):
-    """The modes to fit, those to keep nonnegative, and whether the full default polish follows."""
-
-    free: tuple[int, ...]
-    nonnegative: tuple[int, ...]
-    polished: bool
-
-    @property
-    def projectable(self) -> tuple[int, ...]:
-        """A nonnegative factor strays from any subspace, and only the polish makes up for that."""
-        return tuple(k for k in self.free if self.polished or k not in self.nonnegative)
+    Products with up to eight rows take about as long as with one.
+    """
+    return max(8, -(-rank // 4) * 4)
 
 
 class Strategy(NamedTuple):
     method: str | Maker
-    sizes: Sizes  # the rows of each mode's problem, or None where it is solved exactly
+    rows: int = 0
+    sampled: tuple[int, ...] = ()  # the other modes are solved exactly
     projection: Projection | None = None
 
 
-def _rows(rank: int, masked: bool) -> int:
-    return max(_FEWEST_ROWS, ROWS_PER_COMPONENT * rank) * (2 if masked else 1)
+def _repays(options: Options, reduced: bool) -> bool:
+    """Whether a fit takes enough sweeps to repay a set-up, which costs less if it is `reduced`."""
+    return len(options.modes.free) > 1 and options.rank > (1 if reduced and options.polished else 2)
 
 
-def _automatic(traits: Traits, rank: int, resample: bool, task: Task) -> Strategy:
-    """A sketch where it is faster than exact sweeps."""
-    sketched = choose("leverage" if traits.masked else "kfjlt", traits, rank, None, resample, task)
-    entries, read = math.prod(traits.shape), _rows(rank, traits.masked) * sum(traits.shape)
-    # A masked exact sweep also forms a Gram matrix for each slice, so sampling pays sooner.
-    large = entries >= (_SMALL // 4 if traits.masked else _SMALL) and 2 * read <= entries
-    # One free mode or a component or two take so few sweeps that little set-up is repaid.
-    slow = len(task.free) > 1 and rank > (1 if sketched.projection and task.polished else 2)
-    # Nor is the mixing, if some mode still makes a pass over the tensor in every sweep.
-    repaid = sketched.method != "kfjlt" or all(sketched.sizes)
-    return sketched if large and slow and repaid else Strategy("exact", (None,) * len(traits.shape))
-
-
-def choose(
-    method: str | Maker,
-    traits: Traits,
-    rank: int,
-    size: int | None,
-    resample: bool,
-    task: Task,
-) -> Strategy:
-    """What to do for the `method` and `size` that were asked for."""
-    if method == "auto":
-        if size is None:
-            return _automatic(traits, rank, resample, task)
-        method = "leverage" if traits.masked else "kfjlt"
-    if traits.masked and method not in ("leverage", "exact"):
-        raise ValueError(
-            "This sketch mixes entries, which would spread the gaps of a mask over the whole "
-            "tensor. With a mask use sketch='leverage', 'exact' or 'auto'."
-        )
+def _sampled(method: str | Maker, traits: Traits, options: Options) -> Strategy:
+    """What to do for this `method`."""
+    order, entries, size = len(traits.shape), math.prod(traits.shape), options.sketch_size
     # Mixing along a sharded mode would move the whole tensor between devices.
     method = "leverage" if method == "kfjlt" and traits.sharded else method
     # Rows that are never redrawn leave their error in the fixed point, so there are more.
-    rows = size or _rows(rank, traits.masked) * (1 if resample else 2)
+    rows = size or _fresh_rows(traits, options) * (1 if options.fresh else 2)
     if method == "kfjlt" and size is None and traits.reducible:
-        projection = choose_projection(traits.shape, rank, rows, task.projectable)
-        if projection:
-            return Strategy(method, (rows,) * len(traits.shape), projection)
+        # A nonnegative factor strays from any subspace, and only the polish makes up for that.
+        allowed = options.modes.free if options.polished else options.modes.signed
+        if projection := choose_projection(traits.shape, capacity(options.rank), rows, allowed):
+            return Strategy(method, rows, tuple(range(order)), projection)
     # A mode with few fibres is solved exactly: that is cheaper than drawing them.
-    entries = math.prod(traits.shape)
-    limit = entries if size or not resample else entries // _GATHER_COST
-    limit = entries - 1 if isinstance(method, Maker) else max(limit, _SMALL // 8)
-    sizes = (rows if method != "exact" and rows * n <= limit else None for n in traits.shape)
-    return Strategy(method, tuple(sizes))
+    limit = entries if size or not options.fresh else entries // _GATHER_COST
+    limit = entries - 1 if isinstance(method, Maker) else max(limit, SMALL // 8)
+    return Strategy(method, rows, tuple(k for k, n in enumerate(traits.shape) if rows * n <= limit))
+
+
+def _fresh_rows(traits: Traits, options: Options) -> int:
+    return ROWS_PER_COMPONENT * capacity(options.rank) * (2 if traits.masked else 1)
+
+
+def choose_sketch(traits: Traits, options: Options) -> Strategy:
+    """The sketch that was asked for. For "auto", one where it is faster than exact sweeps."""
+    if traits.compressed_rows:
+        return Strategy("kfjlt", traits.compressed_rows, tuple(range(len(traits.shape))))
+    if options.sketch == "exact":
+        return Strategy("exact")
+    if options.sketch != "auto":
+        return _sampled(options.sketch, traits, options)
+    sketched = _sampled("leverage" if traits.masked else "kfjlt", traits, options)
+    entries, read = math.prod(traits.shape), _fresh_rows(traits, options) * sum(traits.shape)
+    # A masked exact sweep also forms a Gram matrix for each slice, so sampling pays sooner.
+    large = entries >= (SMALL // 4 if traits.masked else SMALL) and 2 * read <= entries
+    # Mixing is wasted if some mode still makes a pass over the tensor in every sweep.
+    complete = sketched.method != "kfjlt" or len(sketched.sampled) == len(traits.shape)
+    pays = large and complete and _repays(options, reduced=sketched.projection is not None)
+    return sketched if pays or options.sketch_size else Strategy("exact")
+
+
+def core_width(traits: Traits, options: Options) -> int | None:
+    """The side of a core on which sweeps would cost much less, where one can be made."""
+    return choose_core(traits.shape, capacity(options.rank)) if traits.reducible else None
+
+
+def core_before_polish(traits: Traits, options: Options, strategy: Strategy) -> bool:
+    """Sweeps on a core belong to the default polish. Exact sweeps that were asked for stay plain."""
+    plain = options.sketch != "auto" or options.tol is not None or not _repays(options, True)
+    wanted = options.polished and (bool(strategy.sampled) or not plain)
+    return wanted and core_width(traits, options) is not None

@@ -1,10 +1,13 @@
-"""Passes over a whole tensor: its norm, its products with factors, and a model's residual.
+"""Passes over a whole tensor: its norm, and its products with factors (MTTKRP).
 
 On a mesh nothing is reshaped and each product contracts all its modes at once. Whichever mode is
 sharded, devices then exchange only the result.
 """
 
 import functools
+import itertools
+import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,16 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.cpu import chunk_size
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._jax.placement import replicated
-from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide
-from kfjlt_jax.cp.model import Factors, without
+from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide, scaled
+from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.structured import balanced_split, kron_rows
-
-_RESIDUAL_CHUNK = 2**20  # entries of the model that exist at once: a few megabytes stay in cache
-
-Shared = dict[bool, jax.Array]  # the passes over the tensor that a sweep has made, by half
 
 
 def contract(a: jax.Array, b: jax.Array, a_axes: Sequence[int], b_axes: Sequence[int]) -> Any:
@@ -38,12 +36,16 @@ def outer_rows(factors: Sequence[jax.Array]) -> jax.Array:
     return functools.reduce(extend, factors)
 
 
-def contract_others(rows: jax.Array, tensor: jax.Array, mode: int) -> jax.Array:
-    """`rows` `(R, *other modes)` times `tensor`, `(R, n_mode)`, with both ends on every device."""
-    axes = range(1, tensor.ndim), without(range(tensor.ndim), mode)
+def contract_modes(rows: jax.Array, tensor: jax.Array, modes: Sequence[int]) -> jax.Array:
+    """`rows` `(R, *modes)` times `tensor`, `(R, *the rest)`, with both ends on every device."""
+    product = contract(replicated(rows, tensor), tensor, range(1, rows.ndim), modes)
     # Without the barrier the product itself is replicated, by gathering the tensor.
-    product = lax.optimization_barrier(contract(replicated(rows, tensor), tensor, *axes))
-    return replicated(product, tensor)
+    return replicated(lax.optimization_barrier(product), tensor)
+
+
+def contract_others(rows: jax.Array, tensor: jax.Array, mode: int) -> jax.Array:
+    """`contract_modes` over every mode but one."""
+    return contract_modes(rows, tensor, without(range(tensor.ndim), mode))
 
 
 @jax.custom_jvp
@@ -54,39 +56,33 @@ def norm(tensor: jax.Array) -> jax.Array:
 
     def rescaled() -> jax.Array:
         scale = binary_scale(jnp.max(jnp.abs(tensor)))
-        return scale * jnp.sqrt(jnp.sum(abs2(tensor / scale)))
+        return scale * jnp.sqrt(jnp.sum(abs2(scaled(tensor, 1 / scale))))
 
-    safe = (squares > info.tiny**0.5) & (squares < info.max)
+    safe = (squares > float(info.tiny) ** 0.5) & (squares < float(info.max))
     return lax.cond(any_in_batch(~safe), rescaled, lambda: jnp.sqrt(squares))
 
 
 @norm.defjvp
 def _norm_jvp(primals: Any, tangents: Any) -> Any:
     value = norm(*primals)
-    return value, jnp.sum((safe_divide(primals[0], value).conj() * tangents[0]).real)
+    direction = safe_divide(primals[0], value.astype(primals[0].dtype))
+    return value, jnp.sum((direction.conj() * tangents[0]).real)
 
 
-def mttkrp(
-    tensor: jax.Array, factors: Factors, mode: int, sharded: bool, shared: Shared | None = None
-) -> jax.Array:
-    """`tensor` contracted with each component in every mode but one: `(R, n_mode)`.
-
-    The modes are split in two halves, and the pass over the tensor contracts the half without
-    `mode`. It is the same for every mode of a half, so a sweep, which takes the modes in order,
-    keeps it in `shared` and makes two passes.
-    """
-    if sharded:
-        return contract_others(outer_rows(without(factors, mode)), tensor, mode)
-    split, shared = balanced_split(tensor.shape), {} if shared is None else shared
-    late = mode >= split
-    own, other = (factors[split:], factors[:split]) if late else (factors[:split], factors[split:])
-    if late not in shared:
-        shared[late] = contract_end(kron_rows(other), tensor, leading=late)
-    return _reduce(shared[late], own, mode - split if late else mode)
+def halves(shape: Shape) -> tuple[range, range]:
+    """The modes on either side of the unfolding that is closest to square."""
+    split = balanced_split(shape)
+    return range(split), range(split, len(shape))
 
 
-def contract_end(rows: jax.Array, tensor: jax.Array, leading: bool) -> jax.Array:
+def contract_end(rows: jax.Array, tensor: jax.Array, leading: bool, sharded: bool) -> jax.Array:
     """`rows` times the leading modes of `tensor`, or else its trailing ones: `(R, the rest)`."""
+    if sharded:
+        sizes = itertools.accumulate(tensor.shape[:: 1 if leading else -1], operator.mul)
+        count = list(sizes).index(rows.shape[1]) + 1
+        modes = range(count) if leading else range(tensor.ndim - count, tensor.ndim)
+        rows = rows.reshape(-1, *(tensor.shape[k] for k in modes))
+        return contract_modes(rows, tensor, modes).reshape(len(rows), -1)
     if leading:
         return matmul(rows, tensor.reshape(rows.shape[1], -1))
     matrix = tensor.reshape(-1, rows.shape[1])
@@ -96,8 +92,8 @@ def contract_end(rows: jax.Array, tensor: jax.Array, leading: bool) -> jax.Array
     return matmul(matrix, lax.optimization_barrier(rows.T)).T
 
 
-def _reduce(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
-    """Contract `(R, N)` with every factor of its half except the one at `mode`."""
+def reduce_half(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
+    """Contract each row of `(R, N)` with its own component in every mode but `mode`."""
     rank, size = factors[mode].shape
     if before := factors[:mode]:
         left = kron_rows(before)
@@ -107,49 +103,47 @@ def _reduce(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
     return partial
 
 
-def _whole_residual(tensor: jax.Array, mask: Any, scale: jax.Array, factors: Factors) -> jax.Array:
-    longest = max(range(tensor.ndim), key=tensor.shape.__getitem__)
-    left, right = replicated((outer_rows(without(factors, longest)), factors[longest]), tensor)
-    model = contract(left, right, (0,), (0,))
-    return _squares(tensor / scale - jnp.moveaxis(model, -1, longest), mask)
+def no_partials(shape: Shape, like: jax.Array, sharded: bool) -> Factors:
+    """Room for what `mttkrp` keeps from one mode to the next, for factors with the rows of `like`."""
+    sizes = (
+        math.prod(shape[k] for k in half) if len(half) > 1 and not sharded else 0
+        for half in halves(shape)
+    )
+    return tuple(jnp.zeros_like(like, shape=(like.shape[-2], size)) for size in sizes)
 
 
-def _squares(gap: jax.Array, mask: jax.Array | None) -> jax.Array:
-    return jnp.sum(abs2(gap) if mask is None else abs2(gap) * mask)
+def mttkrp(
+    tensor: jax.Array,
+    factors: Factors,
+    mode: int,
+    sharded: bool,
+    partials: Factors = (),
+    done: Sequence[int] = (),
+) -> tuple[jax.Array, Factors]:
+    """`tensor` contracted with each component in every mode but one, `(R, n_mode)`.
+
+    The pass over the tensor contracts the half of the modes without `mode`. It is the same for
+    every mode of a half, so it is kept in the `partials` and reused if one of those is `done`.
+    A sweep, which takes the modes in order, then makes two passes.
+    """
+    if sharded:
+        return contract_others(outer_rows(without(factors, mode)), tensor, mode), partials
+    sides = halves(tensor.shape)
+    late = mode in sides[1]
+    own, other = sides[late], sides[not late]
+    if any(k in own for k in done):
+        partial = partials[late]
+    else:
+        partial = contract_end(kron_rows([factors[k] for k in other]), tensor, late, sharded)
+    if partials and len(own) > 1:
+        partials = (partials[0], partial) if late else (partial, partials[1])
+    return reduce_half(partial, factors[own.start : own.stop], mode - own.start), partials
 
 
-@jax.custom_jvp
-def _chunked_residual(tensor: jax.Array, mask: Any, scale: jax.Array, factors: Factors) -> Any:
-    split = balanced_split(tensor.shape)
-    sides = [kron_rows(factors[:split]).T, kron_rows(factors[split:])]
-    shape = (len(sides[0]), sides[1].shape[1])
-    axis = int(shape[1] > shape[0])
-    width = chunk_size(shape[axis], _RESIDUAL_CHUNK // shape[1 - axis])
-
-    def part(start: Any, size: int) -> jax.Array:
-        def cut(x: jax.Array) -> jax.Array:
-            return lax.dynamic_slice_in_dim(x, start, size, axis)
-
-        model = matmul(*(cut(side) if k == axis else side for k, side in enumerate(sides)))
-        observed = None if mask is None else cut(mask.reshape(shape))
-        return _squares(cut(tensor.reshape(shape)) / scale - model, observed)
-
-    count, rest = divmod(shape[axis], width)
-    if count == 1:
-        return part(0, shape[axis])
-    zero = jnp.zeros((), scale.dtype)
-    total = lax.fori_loop(0, count, lambda i, total: total + part(i * width, width), zero)
-    return total + part(count * width, rest) if rest else total
-
-
-@_chunked_residual.defjvp
-def _chunked_residual_jvp(primals: Any, tangents: Any) -> Any:
-    # Transposing the loop would cost a pass over the tensor for each chunk.
-    return _chunked_residual(*primals), jax.jvp(_whole_residual, primals, tangents)[1]
-
-
-def residual(
-    tensor: jax.Array, mask: jax.Array | None, scale: jax.Array, factors: Factors, sharded: bool
-) -> jax.Array:
-    """‖tensor / scale − Σ outer products‖² over the observed entries, free of cancellation."""
-    return (_whole_residual if sharded else _chunked_residual)(tensor, mask, scale, factors)
+def mttkrps(factors: Factors, tensor: jax.Array, sharded: bool) -> Factors:
+    """The MTTKRP of every mode, by two passes."""
+    partials, found = no_partials(tensor.shape, factors[0], sharded), []
+    for mode in range(tensor.ndim):
+        product, partials = mttkrp(tensor, factors, mode, sharded, partials, range(mode))
+        found.append(product)
+    return tuple(found)

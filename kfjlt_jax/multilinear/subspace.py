@@ -1,7 +1,7 @@
-"""Orthonormal bases for the strongest directions of a mode.
+"""Orthonormal bases for the strongest directions of each mode.
 
-A basis is rows `(p, n)`. Everything here is smooth where the data has fewer than p directions,
-which an SVD or a QR factorisation is not.
+A basis is rows `(p, n)`, and all modes' are found together as a stack. Everything here is smooth
+where the data has fewer than p directions, which an SVD or a QR factorisation is not.
 """
 
 import jax
@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._numerics import diagonal, matmul, row_squares
-from kfjlt_jax.cp.update import inverse_cholesky
+from kfjlt_jax._numerics import diagonal, gram_of, matmul, plus_identity, row_squares, scaled
+from kfjlt_jax.multilinear.cholesky import inverse_cholesky
+from kfjlt_jax.multilinear.modes import Factors, padded, stack, unstack
 from kfjlt_jax.multilinear.products import contract
 
 _POWER_STEPS = 3
@@ -27,49 +28,52 @@ def along(rows: jax.Array, basis: jax.Array) -> jax.Array:
 
 def _orthonormal(rows: jax.Array) -> jax.Array:
     """A basis for independent `rows`, in their order."""
-    info, identity = jnp.finfo(rows.dtype), jnp.eye(len(rows), dtype=rows.dtype)
-    shift = 8 * len(rows) * info.eps
+    info = jnp.finfo(rows.dtype)
+    shift = 8 * rows.shape[-2] * float(info.eps)
 
     def improve(rows: jax.Array, _: None) -> tuple[jax.Array, None]:
-        gram = along(rows, rows)
-        scale = lax.rsqrt(diagonal(gram) + info.tiny**0.5)
-        cosines = (gram * scale * scale[:, None] + shift * identity) / (1 + shift)
-        return matmul(inverse_cholesky(cosines) * scale, rows), None
+        gram = gram_of(rows).conj()
+        scale = lax.rsqrt(diagonal(gram) + float(info.tiny) ** 0.5)
+        cosines = plus_identity(scaled(gram, scale[:, None] * scale[..., None]), shift)
+        return matmul(scaled(inverse_cholesky(cosines / (1 + shift)), scale[:, None]), rows), None
 
     return lax.scan(improve, rows, length=_CHOLESKY_ROUNDS)[0]
 
 
 @jax.jit
-def _iterate(fibres: jax.Array, guess: jax.Array, moving: jax.Array) -> jax.Array:
-    """`moving` `(steps, p, 1)` marks the rows that each power step may turn."""
-    info = jnp.finfo(guess.dtype)
-    faint = _FAINT * info.eps
+def _iterate(fibres: Factors, guess: jax.Array, moving: jax.Array) -> jax.Array:
+    """`moving` `(steps, 1, p, 1)` marks the rows that each power step may turn."""
+    info, shape = jnp.finfo(guess.dtype), tuple(f.shape[1] for f in fibres)
+    faint = _FAINT * float(info.eps)
 
     def power_step(rows: jax.Array, moving: jax.Array) -> tuple[jax.Array, None]:
-        pulled = matmul(along(rows, fibres), fibres)
-        squares = row_squares(pulled)[:, None]
-        unit = moving * lax.rsqrt(squares + faint**2 * squares.max() + info.tiny**0.5)
+        pairs = zip(unstack(rows, shape), fibres, strict=True)
+        pulled = stack([matmul(along(own, f), f) for own, f in pairs])
+        squares = row_squares(pulled)[..., None]
+        floor = faint**2 * squares.max(1, keepdims=True) + float(info.tiny) ** 0.5
+        turned = scaled(pulled, lax.rsqrt(squares + floor))
         # A trace of the old row stands in where the fibres have no direction left to give.
-        return _orthonormal(pulled * unit + rows * jnp.where(moving, faint, 1)), None
+        return _orthonormal(jnp.where(moving, turned + faint * rows, rows)), None
 
     return lax.scan(power_step, guess, moving)[0]
 
 
 def leading(
-    fibres: jax.Array,
+    fibres: Factors,
     guess: jax.Array,
     held: jax.Array | None = None,
     rough: jax.Array | bool = False,
 ) -> jax.Array:
-    """A basis for the unit rows `held`, then for about the strongest directions of `fibres`.
+    """For each mode a basis for the rows `held`, then for about the strongest of its `fibres`.
 
-    This is subspace iteration from the random rows `guess`, and gives as many. Rows beyond their
-    own length mean nothing. A `rough` basis takes one step, and keeps much of the guess's chance.
+    This is subspace iteration from the random stack `guess`, and gives as many rows. Rows beyond
+    a mode's length mean nothing, and `held` rows that are zero are not held. A `rough` basis takes
+    one step, and keeps much of the guess's chance.
     """
-    moving = np.arange(len(guess))[:, None] >= (0 if held is None else len(held))
+    count, moving = guess.shape[1], jnp.ones((1, guess.shape[1], 1), bool)
     if held is not None:  # a trace of the guess keeps equal rows apart
-        faint = _FAINT * jnp.finfo(guess.dtype).eps
-        padded = jnp.pad(held, ((0, len(guess) - len(held)), (0, 0)))
-        guess = padded + guess * np.where(moving, 1, faint).astype(guess.dtype)
-    taken = np.arange(_POWER_STEPS) < jnp.where(rough, 1, _POWER_STEPS)
-    return _iterate(fibres, guess, taken[:, None, None] & moving)
+        moving = padded(row_squares(held[:1]), count)[..., None] == 0
+        faint = _FAINT * float(jnp.finfo(guess.dtype).eps)
+        guess = jnp.where(moving, guess, padded(held, count, 1) + faint * guess)
+    taken = (np.arange(_POWER_STEPS) == 0) | ~jnp.asarray(rough)
+    return _iterate(fibres, guess, taken[:, None, None, None] & moving[None])

@@ -18,8 +18,8 @@ from kfjlt_jax._jax.cpu import fenced
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed
-from kfjlt_jax.cp.model import without
 from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.multilinear.modes import without
 from kfjlt_jax.multilinear.products import contract_others, outer_rows
 
 _WORKING_ENTRIES = 2**20  # the size of the intermediates, where the shapes allow

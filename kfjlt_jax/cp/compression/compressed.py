@@ -1,35 +1,14 @@
 """A tensor's KFJLT along each mode: all that CP-ALS needs of it."""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjlt_jax._jax.cpu import fenced
-from kfjlt_jax._numerics import binary_scale, safe_norm
-from kfjlt_jax.cp.model import Factors, without
-from kfjlt_jax.cp.sample import Sample, real_rows
-from kfjlt_jax.inputs.arrays import real_dtype
-
-_HELD_OUT = 10  # one row in this many is kept out of the fit, to estimate its error
-
-
-class FourierRows(NamedTuple):
-    """For each of the other modes, its random signs `(n,)` and the drawn frequencies `(m,)`."""
-
-    signs: Factors
-    frequencies: Factors
-
-    def design(self, others: Factors) -> tuple[jax.Array, jax.Array]:
-        parts = zip(others, self.signs, self.frequencies, strict=True)
-        rows = (fenced(jnp.fft.fft, f * s)[:, i] for f, s, i in parts)
-        design = functools.reduce(jnp.multiply, rows)
-        # The DFTs are unnormalised, which absorbs the √N of the KFJLT's scale.
-        count = design.shape[1]
-        return design, jnp.full(count, 1 / count, real_dtype(design.dtype))
+from kfjlt_jax._numerics import safe_norm
+from kfjlt_jax.multilinear.modes import Factors
 
 
 @jax.tree_util.register_dataclass
@@ -86,32 +65,7 @@ def _sum_if(valid: jax.Array, a: Factors, b: Factors) -> Factors:
     return jax.tree.map(lambda x, y: jnp.where(valid, x + y, jnp.nan), a, b)
 
 
-def _fitted_fibres(tensor: Compressed) -> int:
-    count = len(tensor._fibres[0])
-    return count - -(-count // _HELD_OUT)
-
-
-def fitted_rows(tensor: Compressed) -> int:
-    """The rows of each mode's problem, once those for the error estimate are set aside."""
-    return _fitted_fibres(tensor) * (1 if tensor.dtype.kind == "c" else 2)
-
-
 @jax.jit
 def estimated_norm(tensor: Compressed) -> jax.Array:
     norms = jnp.stack([safe_norm(fibres) for fibres in tensor._fibres])
     return safe_norm(norms) / (len(norms) * len(tensor._fibres[0])) ** 0.5
-
-
-def split_rows(tensor: Compressed) -> tuple[dict[int, Sample], dict[int, Sample], jax.Array]:
-    """Each mode's rows to fit and rows held out, scaled, and the tensor's estimated norm."""
-    norm = estimated_norm(tensor)
-
-    def part(mode: int, rows: slice) -> Sample:
-        frequencies = tuple(f[rows] for f in tensor._frequencies[mode])
-        fibres = tensor._fibres[mode][rows] / binary_scale(norm)
-        fibres = fibres if tensor.dtype.kind == "c" else real_rows(fibres)
-        return Sample(FourierRows(without(tensor._signs, mode), frequencies), fibres)
-
-    cut, modes = _fitted_fibres(tensor), range(len(tensor.shape))
-    fitted = {mode: part(mode, slice(cut)) for mode in modes}
-    return fitted, {mode: part(mode, slice(cut, None)) for mode in modes}, norm

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from kfjlt_jax.cp.sweep import Iterate
+from kfjlt_jax.cp.sweep.sweep import Iterate
 
 # The bar is opened by the first report of each run, not while tracing, so a compiled fit shows
 # a new one every time it is called.

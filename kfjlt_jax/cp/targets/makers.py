@@ -4,21 +4,23 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax.cp.dense import Dense
-from kfjlt_jax.cp.model import Factors, without
-from kfjlt_jax.cp.sample import Sample
+from kfjlt_jax._numerics import scaled
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.targets.base import STATIC
+from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.sample import Sample, real_rows
 from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.multilinear.modes import Shape, unstack, without
 from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.sketches.modewise import modewise
 from kfjlt_jax.structured import KhatriRao
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Maker:
     """A maker that equals any other `functools.partial` of the same, so neither recompiles."""
@@ -37,7 +39,7 @@ class Maker:
     def name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
-    def _make(self, key: jax.Array, shape: tuple[int, ...], count: int) -> Sketch:
+    def make(self, key: jax.Array, shape: tuple[int, ...], count: int) -> Sketch:
         size = _spread(count, shape) if self.function is modewise else count
         sketch = self.function(*self.arguments, key, shape, size, **dict(self.options))
         if not isinstance(sketch, Sketch):
@@ -46,15 +48,6 @@ class Maker:
                 "Pass a function (key, shape, m) -> sketch, such as kf.trp."
             )
         return sketch
-
-    def sample(self, tensor: Dense, bits: jax.Array, factors: Factors | None, mode: int) -> Sample:
-        key = jax.random.wrap_key_data(jnp.stack([bits[0, 0], bits[-1, -1]]), impl="threefry2x32")
-        sketch = self._make(key, without(tensor.shape, mode), bits.shape[1])
-        fibres = sketch(jnp.moveaxis(tensor.values, mode, 0)).reshape(tensor.shape[mode], -1)
-        return Sample(SketchRows(sketch), fibres.T / tensor.scale)
-
-    def unmix(self, fibres: jax.Array, mode: int) -> jax.Array:
-        return fibres
 
 
 def _spread(count: int, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -66,9 +59,35 @@ def _spread(count: int, shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-class SketchRows(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SketchRows:
     sketch: Sketch
+    shape: Shape = dataclasses.field(metadata=STATIC)
+    mode: int = dataclasses.field(metadata=STATIC)
 
-    def design(self, others: Factors) -> tuple[jax.Array, jax.Array]:
-        design = (self.sketch @ KhatriRao([f.T for f in others])).T
-        return design, jnp.ones(design.shape[1], real_dtype(design.dtype))
+    def design(self, factors: jax.Array) -> tuple[jax.Array, jax.Array]:
+        others = without(unstack(factors, self.shape), self.mode)
+        design = self.sketch @ KhatriRao([f.T for f in others])
+        return design, jnp.ones(len(design), real_dtype(design.dtype))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Applied:
+    """Applies one of the maker's sketches, of `count` rows, to all of a mode's fibres."""
+
+    tensor: Dense
+    count: int = dataclasses.field(metadata=STATIC)
+    maker: Maker = dataclasses.field(metadata=STATIC)
+
+    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> jax.Array:
+        return draws.bits(seed, mode, (2,))
+
+    def read(self, drawn: jax.Array, mode: int) -> Sample:
+        values, shape = self.tensor.values, self.tensor.shape
+        key = jax.random.wrap_key_data(drawn, impl="threefry2x32")
+        sketch = self.maker.make(key, without(shape, mode), self.count)
+        fibres = sketch(jnp.moveaxis(values, mode, 0)).reshape(shape[mode], -1).T
+        fibres = fibres if fibres.dtype == values.dtype else real_rows(fibres)
+        return Sample(SketchRows(sketch, shape, mode), scaled(fibres, 1 / self.tensor.scale))

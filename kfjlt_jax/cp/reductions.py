@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
-_SPARE_DIRECTIONS = 10
+from kfjlt_jax.cp.targets.projection import Projection
+
+_SPARE_DIRECTIONS = 8
 # Mixing an entry costs about as much as reading this many, so a smaller tensor saves little more.
 _ENOUGH = 16
 # A sweep on a core must be this many times cheaper than an exact one, since many more are run.
@@ -13,15 +14,7 @@ _CORE_GAIN = 8
 _BASIS_PRODUCTS = 4
 
 
-class Projection(NamedTuple):
-    """Project `modes` on `width` directions, found from as many random sums over `summed`."""
-
-    modes: tuple[int, ...]
-    summed: range
-    width: int
-
-
-def _width(rank: int) -> int:
+def directions(rank: int) -> int:
     """The directions to keep of a mode. A CP model's factors lie almost wholly in these few."""
     return rank + max(_SPARE_DIRECTIONS, rank // 4)
 
@@ -52,7 +45,7 @@ def choose_projection(
     """
     order = len(shape)
     sums = [modes for k in range(1, order) for modes in (range(k), range(k, order))]
-    for width in (_width(rank) << doublings for doublings in range(3)):
+    for width in (directions(rank) << doublings for doublings in range(3)):
         candidates = [_candidate(shape, rows, allowed, summed, width) for summed in sums]
         written, best = min(candidates, key=lambda candidate: candidate[0])
         if written < math.prod(shape):
@@ -62,6 +55,6 @@ def choose_projection(
 
 def choose_core(shape: Sequence[int], rank: int) -> int | None:
     """The length to which the polish cuts each mode, if sweeps then cost much less."""
-    width = _width(rank)
+    width = directions(rank)
     work = math.prod(min(n, width) for n in shape) + _BASIS_PRODUCTS * width * sum(shape)
     return width if work * _CORE_GAIN <= math.prod(shape) else None

@@ -1,4 +1,4 @@
-"""The solver's mixing: random signs and a real transform, of a whole tensor or of a few rows.
+"""Mixing: random signs and a real transform, of a whole tensor or of a few rows.
 
 Each mode is folded into short axes and gets a Hartley transform along each, as a matrix product.
 That is O(N log N), keeps real data real, and runs at the speed of matrix products on any device.
@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._numerics import matmul
-from kfjlt_jax.cp.model import Factors, without
+from kfjlt_jax._numerics import matmul, scaled
+from kfjlt_jax.multilinear.basis import Matrix, ModeBasis
+from kfjlt_jax.multilinear.modes import Factors, without
 from kfjlt_jax.multilinear.products import contract
-from kfjlt_jax.multilinear.subspace import along
 
 # Beyond this length a transform's arithmetic costs more than a second pass over memory.
 _LONGEST_AXIS = 96
@@ -66,41 +66,26 @@ class Folded(NamedTuple):
         padded = jnp.pad(rows, ((0, 0), (0, math.prod(axes) - rows.shape[1])))
         return _transform(padded, axes).reshape(padded.shape[::-1]).T
 
-    def mix(self, rows: jax.Array) -> jax.Array:
-        return self._transform(rows * self.signs)
+    def into(self, rows: jax.Array) -> jax.Array:
+        return self._transform(scaled(rows, self.signs[None]))
 
-    def unmix(self, rows: jax.Array) -> jax.Array:
-        return self._transform(rows)[:, : len(self.signs)] * self.signs
-
-
-class Whole(NamedTuple):
-    """One mode's mixing, and its projection if it has one, as the rows of one matrix."""
-
-    matrix: jax.Array
-
-    def mix(self, rows: jax.Array) -> jax.Array:
-        return along(rows, self.matrix)
-
-    def unmix(self, rows: jax.Array) -> jax.Array:
-        return matmul(rows, self.matrix)
+    def out_of(self, rows: jax.Array) -> jax.Array:
+        return scaled(self._transform(rows)[:, : len(self.signs)], self.signs[None])
 
 
-Mixer = Folded | Whole
-
-
-def mixer(signs: jax.Array, basis: jax.Array | None, dtype: np.dtype) -> Mixer:
+def mixer(signs: jax.Array, basis: jax.Array | None, dtype: np.dtype) -> ModeBasis:
     """What `mix_tensor` does to one mode, after its projection on `basis` if there is one."""
     axes = axes_of(len(signs))
     if basis is None and math.prod(axes) > _WHOLE_MATRIX:
         return Folded(signs)
     transform = functools.reduce(np.kron, map(_hartley, axes))[:, : len(signs)]
-    matrix = (jnp.asarray(transform, signs.dtype) * signs).astype(dtype)
-    return Whole(matrix if basis is None else matmul(matrix, basis))
+    matrix = (jnp.asarray(transform, signs.dtype) * signs[None]).astype(dtype)
+    return Matrix(matrix if basis is None else matmul(matrix, basis))
 
 
 def _mix_whole(values: jax.Array, signs: Factors, axes: Sequence[tuple[int, ...]]) -> jax.Array:
     for mode, sign in enumerate(signs):
-        values *= jnp.expand_dims(sign, without(range(values.ndim), mode))
+        values = scaled(values, jnp.expand_dims(sign, without(range(values.ndim), mode)))
     shape = [math.prod(a) for a in axes]
     padding = [(0, padded - n, 0) for padded, n in zip(shape, values.shape, strict=True)]
     values = lax.pad(values, jnp.zeros((), values.dtype), padding)

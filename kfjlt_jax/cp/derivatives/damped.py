@@ -1,0 +1,92 @@
+"""Solves with a Hessian that may be singular or indefinite, damping it no more than it needs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._jax.loop import any_in_batch
+from kfjlt_jax._numerics import binary_scale, safe_divide
+
+Map = Callable[[jax.Array], jax.Array]
+
+# A system that takes more steps than this is as good as singular, and is damped.
+_MOST_STEPS = 1000
+# Each failure multiplies the damping by at least this, so that this many reach any size.
+_GROWTH, _MOST_TRIES = 4, 40
+
+
+class Descent(NamedTuple):
+    solution: jax.Array
+    residual: jax.Array
+    direction: jax.Array
+    size: jax.Array  # of the residual, in the preconditioner's norm
+    curvature: jax.Array  # along the last direction
+    steps: jax.Array
+
+
+def conjugate_gradients(
+    times: Map, precondition: Map, rhs: jax.Array, most_steps: int
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The solution, whether it was found, and the last curvature. A negative one ends the solve."""
+    first = precondition(rhs)
+    size = jnp.sum(rhs * first)
+    enough = size * float(jnp.finfo(rhs.dtype).eps) ** 1.25
+
+    def step(now: Descent) -> Descent:
+        image = times(now.direction)
+        bend = jnp.sum(now.direction * image)
+        residual = now.residual - now.size / bend * image
+        guided = precondition(residual)
+        size = jnp.sum(residual * guided)
+        return Descent(
+            solution=now.solution + now.size / bend * now.direction,
+            residual=residual,
+            direction=guided + size / now.size * now.direction,
+            size=size,
+            curvature=safe_divide(bend, jnp.sum(now.direction**2)),
+            steps=now.steps + 1,
+        )
+
+    def going(now: Descent) -> jax.Array:
+        return (now.size > enough) & (now.curvature > 0) & (now.steps < most_steps)
+
+    one = jnp.ones_like(size)
+    last = lax.while_loop(going, step, Descent(0 * first, rhs, first, size, one, 0 * one))
+    return last.solution, (last.size <= enough) & (last.curvature > 0), last.curvature
+
+
+def damped_solve(
+    hessian: Map, preconditioner: Callable[[jax.Array], Map], probe: jax.Array, rhs: jax.Array
+) -> jax.Array:
+    """(H + μI)⁻¹ `rhs`, or NaN if the solve fails.
+
+    μ is 0 if H is positive definite. Otherwise it grows until H + μI/2 is, which shows in a solve
+    for the random `probe`. It does not depend on `rhs`, so the map is linear.
+    """
+    largest = jnp.max(jnp.abs(rhs))
+    asked = any_in_batch(largest != 0)
+
+    def solve(damping: jax.Array, rhs: jax.Array, steps: int) -> tuple[jax.Array, ...]:
+        return conjugate_gradients(
+            lambda x: hessian(x) + damping * x, preconditioner(damping), rhs, steps
+        )
+
+    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        damping, _, tries = state
+        _, definite, curvature = solve(damping / 2, probe, _MOST_STEPS)
+        least = jnp.maximum(jnp.abs(curvature), float(jnp.finfo(rhs.dtype).eps))
+        more = _GROWTH * jnp.maximum(damping, jnp.where(curvature > 0, least / _MOST_STEPS, least))
+        return jnp.where(definite, damping, more), definite, tries + 1
+
+    def unsure(state: tuple[jax.Array, ...]) -> jax.Array:
+        damping, definite, tries = state
+        return asked & ~definite & jnp.isfinite(damping) & (tries < _MOST_TRIES)
+
+    zero = jnp.zeros_like(probe, shape=())
+    damping, definite, _ = lax.while_loop(unsure, attempt, (zero, zero > 0, zero))
+    scale = binary_scale(largest)
+    solution, solved, _ = solve(damping, rhs / scale, 4 * _MOST_STEPS)
+    return jnp.where(largest == 0, 0, jnp.where(definite & solved, solution * scale, jnp.nan))

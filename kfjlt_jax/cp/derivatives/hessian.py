@@ -1,0 +1,122 @@
+"""The objective near a model: its slope, its Hessian, and Newton's step.
+
+The objective is ½‖X − X̂‖² + ½ l2 ‖weights‖². A change to the model is a stack `(d, R, n)`: each
+row is added to a unit row times its weight. The Gauss–Newton matrix then has a unit diagonal.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kfjlt_jax._jax.turns import Turn
+from kfjlt_jax._numerics import gram_of, matmul, plus_identity, row_squares, safe_divide, scaled
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.derivatives.damped import Map, damped_solve
+from kfjlt_jax.cp.model import Model, among
+from kfjlt_jax.cp.sweep.solve import apply_inverse
+from kfjlt_jax.cp.sweep.sweep import Modes
+from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.multilinear import pairs
+from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
+from kfjlt_jax.multilinear.modes import product_of_others, stack, unstack
+
+# In roundings of the whole model, the error of a component's part of the Hessian.
+_ROUNDINGS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Neighbourhood:
+    modes: Modes
+    tensor: Dense
+    model: Model
+    l2: jax.Array
+
+    def turned(self, change: jax.Array) -> jax.Array:
+        """What `change` adds to the unit rows."""
+        weights = self.model.weights[None, :, None]
+        return scaled(change, safe_divide(jnp.ones_like(weights), weights))
+
+    def slope(
+        self, factors: jax.Array, mttkrp: Callable[..., jax.Array] | None = None
+    ) -> jax.Array:
+        """The objective's gradient at other `factors`, perhaps with a stand-in for the MTTKRP."""
+        weights, modes = self.model.weights, range(len(factors))
+        gap, rest = self.tensor.deflated(Model(weights, factors))
+        grams, squares = gram_of(factors), row_squares(factors)
+        overlaps = jnp.stack([product_of_others(grams, k) for k in modes])
+        lengths = jnp.stack([product_of_others(squares, k) for k in modes])
+        ridge = scaled(factors, (self.l2 * lengths * weights[None])[..., None])
+        fitted = matmul(scaled(overlaps, rest.weights[None, None]), factors)
+        return fitted + ridge - (mttkrp(factors) if mttkrp else stack(gap.mttkrps(factors)))
+
+    def hessian(self) -> Map:
+        """With its term in the residual. Gauss–Newton alone is a fifth off on real data."""
+        tensor, factors, stand_in = self.tensor, self.model.factors, None
+        small = pairs.pairs_size(tensor.shape, factors.shape[1]) <= tensor.values.size
+        if small and type(tensor) is Dense and not tensor.sharded:
+            second = pairs.pairs(tensor.values, unstack(factors.conj(), tensor.shape))
+
+            def stand_in(factors: jax.Array) -> jax.Array:
+                changes = pairs.mttkrp_change(second, unstack(factors.conj(), tensor.shape))
+                return scaled(stack(changes), 1 / tensor.scale)
+
+        linear = jax.linearize(lambda factors: self.slope(factors, stand_in), factors)[1]
+        return lambda change: linear(self.turned(change))
+
+    def allowed(self, change: jax.Array) -> jax.Array:
+        """The part of `change` that is free: no bound holds it, and it is no mere rescaling."""
+        (weights, factors), order = self.model, len(change)
+        inside = np.arange(change.shape[2]) < np.array(self.tensor.shape)[:, None, None]
+        held = among(self.modes.nonnegative, order) & (factors == 0) | (weights == 0)[None, :, None]
+        change = jnp.where(among(self.modes.free, order) & inside & ~held, change, 0)
+        # One mode alone may change a component's size and phase.
+        radial = factors * jnp.sum(factors.conj() * change, axis=2, keepdims=True)
+        return change - jnp.where(among(self.modes.free[:-1], order), radial, 0)
+
+    def newton_step(self, slope: jax.Array) -> jax.Array:
+        """The allowed change that undoes this change of `slope`."""
+        hessian, weights = self.hessian(), lax.stop_gradient(self.model.weights)
+        rounding = _ROUNDINGS * float(jnp.finfo(weights.dtype).eps) * jnp.linalg.norm(weights)
+        floor = safe_divide(rounding, weights)
+        turns = (Turn((k,)) for k in range(len(slope)))
+        still = lax.stop_gradient((self.tensor, self.model.factors))
+        grams = jnp.stack([still[0].equations(still[1], t, weights, ())[0].gram for t in turns])
+
+        def restricted(f: Map) -> Map:
+            """`f` on the allowed changes and the identity on the rest, in real coordinates."""
+
+            def on_reals(x: jax.Array) -> jax.Array:
+                free = self.allowed(_from_reals(x))
+                return x + _as_reals(self.allowed(f(free)) - free)
+
+            return on_reals
+
+        def preconditioner(damping: jax.Array) -> Map:
+            """The inverse of each mode's own block, as in a sweep."""
+            diagonal = jnp.expand_dims(jnp.diag(floor), range(grams.ndim - 2)).astype(grams.dtype)
+            inverse = inverse_cholesky(definite(plus_identity(grams, self.l2 + damping)) + diagonal)
+            return restricted(lambda x: jax.vmap(apply_inverse)(inverse, x))
+
+        seed = jnp.zeros(2, jnp.uint32)
+        noise = draws.rows(seed, draws.Stream.PROBE, len(weights), self.tensor.shape, slope.dtype)
+        probe = _as_reals(self.allowed(noise))
+        step = lax.custom_linear_solve(
+            restricted(lambda x: hessian(x) + scaled(x, floor[None, :, None])),
+            _as_reals(self.allowed(-slope)),
+            lambda times, rhs: damped_solve(times, preconditioner, probe, rhs),
+            symmetric=True,
+        )
+        return self.allowed(_from_reals(step))
+
+
+def _as_reals(x: jax.Array) -> jax.Array:
+    """The objective is not complex-differentiable, so its Hessian acts on real coordinates."""
+    return jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x[None]
+
+
+def _from_reals(x: jax.Array) -> jax.Array:
+    return lax.complex(x[0], x[1]) if len(x) == 2 else x[0]

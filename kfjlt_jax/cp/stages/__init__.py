@@ -1,0 +1,1 @@
+"""The steps of a fit. Each maps a `State` to the next, and carries its own settings."""

@@ -1,0 +1,84 @@
+"""Cheap evidence that a fit has lost a component, or stopped before its factors settled."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._jax.loop import any_in_batch
+from kfjlt_jax.cp.stages.rivals import glimpse
+from kfjlt_jax.cp.stages.state import Prepared, State
+from kfjlt_jax.cp.sweep.stopping import rounding_floor
+from kfjlt_jax.cp.targets.dense import Dense
+
+# Refitting makes up for part of a dropped component, and a rival is only the part of a lost one
+# that the model cannot imitate. So it may win though it is this many times weaker. On real data
+# the weakest component is about three times the rival, so there only the first factor is allowed.
+_WARY, EAGER = 2, 10
+# A residual of which one term is this share is no real data's, whose terms fall off slowly.
+_DOMINANT = 0.15
+# A fit has settled when what it may still gain is this share of its weakest component.
+_SETTLED = 1e-3
+# Noise alone gives no term stronger than its spectral norm; this many times that is structure.
+_STRUCTURE = 4
+
+
+class Levels(NamedTuple):
+    """The amounts of squared error that the evidence is held against."""
+
+    residual: jax.Array
+    variance: jax.Array  # of one entry, were the residual white noise
+    noise: jax.Array  # the strongest term that such noise would hold
+    hidden: jax.Array  # a term below this may escape a `glimpse`
+    rounding: jax.Array
+
+    @classmethod
+    def of(cls, state: State, tensor: Dense) -> "Levels":
+        residual, entries = state.error**2 * tensor.total, float(math.prod(tensor.shape))
+        variance = residual / (entries * tensor.share)
+        noise = variance * sum(map(math.sqrt, tensor.shape)) ** 2
+        hidden = _STRUCTURE * residual / entries ** (1 / len(tensor.shape))
+        rounding = (_STRUCTURE * rounding_floor(residual.dtype)) ** 2 * tensor.total
+        return cls(residual, variance, noise, hidden, rounding)
+
+
+@dataclasses.dataclass(frozen=True)
+class Glimpse:
+    """Note the strongest of so many `rivals`, unless the whole residual is too small to hold one."""
+
+    rivals: int
+
+    def __call__(self, state: State, tensor: Prepared) -> State:
+        residual = Levels.of(state, tensor.dense).residual
+        needed = any_in_batch(EAGER * residual > state.evidence.missed)
+        look = functools.partial(glimpse, tensor.dense, state.model, state.seed, self.rivals)
+        return state.noting(rival=lax.cond(needed, look, lambda: residual), beside=residual)
+
+
+def may_have_lost(state: State, levels: Levels, cheap: bool) -> jax.Array:
+    """Whether a component may be worth less than a term of the residual.
+
+    Where a search is `cheap`, it takes less to think so.
+    """
+    _, rival, beside, missed = state.evidence
+    doubt = jnp.where(cheap | (rival > _DOMINANT * beside), EAGER * rival, _WARY * rival)
+    return (missed < jnp.maximum(doubt, levels.hidden)) & (levels.residual > levels.rounding)
+
+
+def chance_gain(state: State, levels: Levels) -> jax.Array:
+    """A gain that noise explains: the variance, for each of a few freedoms of each component."""
+    return 2 * state.rank.astype(levels.variance.dtype) * levels.variance + levels.rounding
+
+
+def unsettled(state: State, levels: Levels) -> jax.Array:
+    """Whether more sweeps would change the factors by more than the noise does.
+
+    Where the residual is itself structured, as on most real data, the model's misfit dwarfs that.
+    """
+    remaining, rival, _, missed = state.evidence
+    white = (rival < _STRUCTURE * levels.noise) | (levels.residual < missed)
+    return white & (remaining > _SETTLED * missed + chance_gain(state, levels))

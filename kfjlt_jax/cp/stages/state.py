@@ -1,0 +1,90 @@
+"""What every stage reads, and what it hands to the next."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax.cp.model import Model
+from kfjlt_jax.cp.sweep.sweep import Problem
+from kfjlt_jax.cp.targets.base import Target, relative
+from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.multilinear.basis import Basis, Unchanged
+
+
+class Prepared(NamedTuple):
+    """A tensor made ready for the stages. With no sketch, every target is the whole tensor."""
+
+    whole: Target
+    sketch: Target  # what the sketched sweeps read
+    mixed: Target  # all of the tensor, in the coordinates of `sketch`
+    basis: Basis | Unchanged  # from the coordinates of `whole` to those
+    scale: jax.Array
+    l2: jax.Array
+
+    @classmethod
+    def plain(cls, whole: Target, scale: jax.Array, l2: jax.Array) -> Self:
+        return cls(whole, whole, whole, Unchanged(), scale, l2)
+
+    @property
+    def dense(self) -> Dense:
+        """The whole tensor, for the stages that no other kind of data gets."""
+        assert isinstance(self.whole, Dense)
+        return self.whole
+
+
+class Evidence(NamedTuple):
+    """Signs that a fit is not finished, each as an amount of squared error."""
+
+    remaining: jax.Array  # what further sweeps might remove
+    rival: jax.Array  # what the strongest term that was seen in the residual would remove
+    beside: jax.Array  # the residual in which it was seen
+    missed: jax.Array  # what dropping the least missed component would add
+
+
+class State(NamedTuple):
+    """Where one start of a fit stands."""
+
+    model: Model
+    start: Model  # in the tensor's own coordinates, if it was given
+    rank: jax.Array
+    number: jax.Array  # of the start
+    seed: jax.Array
+    error: jax.Array
+    objective: jax.Array
+    sweeps: jax.Array
+    history: jax.Array
+    converged: jax.Array
+    evidence: Evidence
+
+    def noting(self, **evidence: jax.Array) -> "State":
+        return self._replace(evidence=self.evidence._replace(**evidence))
+
+    def ending_as(self, error: jax.Array) -> "State":
+        """With the derivative of `error` at the end of the history. The way there has none."""
+        ended = jnp.arange(len(self.history), dtype=jnp.int32) >= self.sweeps - 1
+        change = jnp.where(ended, error - jax.lax.stop_gradient(error), 0)
+        return self._replace(history=self.history + change)
+
+    def measured(self, tensor: Prepared) -> "State":
+        """With the model's true error, from a pass over the tensor."""
+        residual = tensor.whole.residual(self.model)
+        objective = Problem(tensor.whole, tensor.l2).objective(self.model, residual)
+        return self._replace(error=relative(tensor.whole, residual), objective=objective)
+
+
+Stage = Callable[[State, Prepared], State]
+
+
+def blank_state(given: Model, rank: jax.Array, number: jax.Array, seed: jax.Array) -> State:
+    zero, empty = (jnp.zeros_like(given.weights, shape=shape) for shape in ((), 0))
+    evidence = Evidence(zero, zero, zero, zero)
+    sweeps, converged = zero.astype(jnp.int32), zero.astype(bool)
+    return State(given, given, rank, number, seed, zero, zero, sweeps, empty, converged, evidence)
+
+
+def run(stages: Sequence[Stage], state: State, tensor: Prepared) -> State:
+    for stage in stages:
+        state = stage(state, tensor)
+    return state

@@ -1,0 +1,67 @@
+"""One mode's least-squares problem, from its normal equations."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._numerics import adjoint, plus_identity, scaled
+from kfjlt_jax.cp.targets.base import Equations, times
+from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
+
+_NNLS_PASSES = 6
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def solve(
+    equations: Equations,
+    rows: jax.Array,
+    step: jax.Array | float,
+    inertia: jax.Array | float,
+    nonnegative: bool,
+) -> tuple[jax.Array, jax.Array]:
+    """Move `rows` a `step` of the way to the solution, or towards the nonnegative one.
+
+    Also gives the fall in the squared error, free of cancellation. It is the change that is solved
+    for, so `inertia`, a penalty on it, slows the step and leaves the solution where it is.
+    """
+    gram = definite(plus_identity(equations.gram, inertia))
+    slope = equations.rhs - times(equations.gram, rows)
+    change = _coordinate_descent(gram, slope, rows) if nonnegative else _positive_solve(gram, slope)
+    change = scaled(change, step)
+    solved = rows + change
+    if nonnegative:
+        # A fused multiply-add in `rows` would leave rounding errors of either sign at the bound.
+        solved = jnp.where(change <= -rows, 0, solved)
+    return solved, equations._replace(rhs=slope).explained(change)
+
+
+def apply_inverse(inverse: jax.Array, rhs: jax.Array) -> jax.Array:
+    """Solve with the matrix whose `inverse_cholesky` this is."""
+    return times(adjoint(inverse), times(inverse, rhs))
+
+
+@jax.custom_jvp
+def _positive_solve(gram: jax.Array, rhs: jax.Array) -> jax.Array:
+    return apply_inverse(inverse_cholesky(gram), rhs)
+
+
+@_positive_solve.defjvp
+def _positive_solve_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    inverse = inverse_cholesky(primals[0])
+    solution = apply_inverse(inverse, primals[1])
+    return solution, apply_inverse(inverse, tangents[1] - times(tangents[0], solution))
+
+
+def _coordinate_descent(gram: jax.Array, slope: jax.Array, start: jax.Array) -> jax.Array:
+    """Hierarchical ALS: the change that minimises over one nonnegative row after another."""
+    gram = gram[..., None] if gram.ndim == 2 else jnp.moveaxis(gram, 0, -1)
+
+    def update(change: jax.Array, r: jax.Array) -> tuple[jax.Array, None]:
+        best = change[r] + (slope[r] - jnp.sum(gram[r] * change, axis=0)) / gram[r, r]
+        return change.at[r].set(jnp.where(best <= -start[r], -start[r], best)), None
+
+    order = jnp.tile(jnp.arange(len(start)), _NNLS_PASSES)
+    return lax.scan(update, jnp.zeros_like(start), order)[0]

@@ -1,0 +1,240 @@
+"""One sweep of alternating least squares, with momentum."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._jax.loop import any_in_batch, scan_while
+from kfjlt_jax._jax.turns import Turn, take_turns
+from kfjlt_jax._numerics import cancels, row_dots, row_squares, safe_divide, scaled
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.model import Model, among, unit_rows
+from kfjlt_jax.cp.sweep.solve import solve
+from kfjlt_jax.cp.sweep.stopping import Progress, Rule, Watch, new_watch
+from kfjlt_jax.cp.targets.base import Target, relative
+from kfjlt_jax.multilinear.modes import of_mode, with_mode
+
+_MOST_MOMENTUM = 0.9
+# With fresh rows the error wanders, so momentum survives a rise smaller than this share. It
+# amplifies the noise too, so once the sketches are being pooled any rise drops it.
+_NOISE_ALLOWANCE = 0.01
+# An exact sweep that raises the error by this share overshot; less may be rounding.
+_OVERSHOOT = 2e-4
+# When fresh sketches stall, each step goes only this share of the way. The factors then average
+# several sketches, as if from that many times the rows, and there is no second sweep to compile.
+_POOLED_STEP = 1 / 3
+
+
+class Problem(NamedTuple):
+    """Minimise the squared error on `target`, plus `l2` · ‖weights‖²."""
+
+    target: Target
+    l2: jax.Array
+
+    def objective(self, model: Model, residual: jax.Array) -> jax.Array:
+        """The root of the penalised error, relative to the target. It steers, so it is a constant."""
+        penalty = self.l2 * jnp.sum(model.weights**2)
+        return lax.stop_gradient(relative(self.target, residual + penalty))
+
+
+class Modes(NamedTuple):
+    """The modes to fit, and those of them to keep nonnegative."""
+
+    free: tuple[int, ...]
+    nonnegative: tuple[int, ...]
+
+    @property
+    def signed(self) -> tuple[int, ...]:
+        """The modes that are neither fixed nor constrained."""
+        return tuple(mode for mode in self.free if mode not in self.nonnegative)
+
+
+class Iterate(NamedTuple):
+    """Where a run of sweeps stands. The counts are floats, since they go into formulas."""
+
+    model: Model
+    previous: jax.Array  # the factors a sweep earlier
+    error: jax.Array
+    objective: jax.Array
+    shed: jax.Array  # the squared error that the last sweep's solves removed
+    streak: jax.Array  # the sweeps since momentum was last dropped
+    sweeps: jax.Array
+    seed: jax.Array
+    watch: Watch
+
+
+def first_iterate(seed: jax.Array, model: Model) -> Iterate:
+    one, zero = (fill(model.weights, shape=()) for fill in (jnp.ones_like, jnp.zeros_like))
+    count = zero.astype(jnp.int32)
+    return Iterate(model, model.factors, one, one, zero, count, count, seed, new_watch(zero))
+
+
+class Update(NamedTuple):
+    """A model with every free mode solved for once, and what the solves revealed."""
+
+    model: Model
+    explained: jax.Array
+    shed: jax.Array
+
+
+class Restraint(NamedTuple):
+    """How far each solve goes, and the shares of its `scarcity` that are a ridge and inertia."""
+
+    step: jax.Array | float = 1.0
+    ridge: jax.Array | float = 0.0
+    inertia: float = 0.0
+
+
+def _update_mode(modes: Modes, turn: Turn, carry: Any, data: Any) -> tuple[Update, Any]:
+    (((weights, factors), _, shed), scratch), (problem, fallback, seed, restraint) = carry, data
+    equations, scratch = problem.target.equations(factors, turn, seed, scratch)
+    ridged = equations.with_ridge(problem.l2 + restraint.ridge * equations.scarcity)
+    before = scaled(of_mode(factors, turn.mode), weights[:, None])
+    inertia = restraint.inertia * equations.scarcity
+    solver = functools.partial(solve, ridged, before, restraint.step, inertia)
+    after, gain = turn.switch(solver, label=modes.nonnegative.__contains__)
+    weights, directions = unit_rows(after, of_mode(fallback, turn.mode))
+    model = Model(weights, with_mode(factors, turn.mode, directions))
+    return Update(model, equations.explained(after), shed + gain), scratch
+
+
+def update_modes(
+    modes: Modes,
+    problem: Problem,
+    model: Model,
+    ahead: jax.Array,
+    seed: jax.Array,
+    restraint: Restraint,
+) -> Update:
+    """Solve for each free mode in turn, from the factors `ahead`. ALS seeks this map's fixed point."""
+    zero = jnp.zeros_like(model.weights, shape=())
+    carry = Update(Model(model.weights, ahead), zero, zero), problem.target.scratch(ahead)
+    data = problem, model.factors, seed, restraint
+    return take_turns(functools.partial(_update_mode, modes), modes.free, carry, data)[0]
+
+
+def distance(a: Model, b: Model) -> jax.Array:
+    """How far apart two models' parameters are, relative to the largest component."""
+    a, b = lax.stop_gradient((a, b))
+    moved = row_squares(a.factors - b.factors).sum(0)
+    squares = moved * a.weights**2 + (a.weights - b.weights) ** 2
+    return jnp.sqrt(safe_divide(squares.max(), jnp.max(a.weights**2)))
+
+
+def _exact_residual(target: Target, update: Update) -> jax.Array:
+    """The squared error from the last solve, or from a pass over the tensor where that cancels."""
+    free = target.total - update.explained
+    unsure = cancels(free, target.total + jnp.sum(update.model.weights**2))
+    # The pass corrects only the value: a derivative through the branch would fill tensors of zeros.
+    target, model, value = lax.stop_gradient((target, update.model, free))
+    passed = lax.cond(any_in_batch(unsure), lambda: target.residual(model), lambda: value)
+    return jnp.where(unsure, passed + (free - value), free)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """The settings of a sweep. `rows` says what its target gives: all, or a kept or fresh sketch.
+
+    Where a mask leaves few entries for each unknown, the first sweeps from a drawn start overfit
+    them and the components diverge for good. So a ridge fades over the first `warm_up` sweeps.
+    """
+
+    modes: Modes
+    rule: Rule
+    rows: Literal["all", "kept", "fresh"] = "all"
+    warm_up: int = 0
+
+    def __call__(self, iterate: Iterate, problem: Problem) -> tuple[Iterate, jax.Array]:
+        """The next iterate, and its error."""
+        ahead, target = self._extrapolated(iterate), problem.target
+        seed = draws.child(iterate.seed, draws.Stream.SWEEP + iterate.sweeps)
+        restraint = self._restraint(iterate)
+        update = update_modes(self.modes, problem, iterate.model, ahead, seed, restraint)
+        model, exact = update.model, self.rows == "all"
+        residual = _exact_residual(target, update) if exact else target.residual(model)
+        value = problem.objective(model, residual)
+        # The first sweep's move from an arbitrary start is no direction to follow.
+        onward = self._onward(iterate, ahead, model, value) & (iterate.sweeps > 0)
+        new = iterate._replace(
+            model=model,
+            previous=iterate.model.factors,
+            error=relative(target, residual),
+            objective=value,
+            shed=lax.stop_gradient(update.shed),
+            streak=jnp.where(onward, iterate.streak + 1, 0),
+        )
+        if exact:  # without momentum a sweep cannot raise the error, so one that did is undone
+            overshot = (iterate.streak > 0) & (value > iterate.objective * (1 + _OVERSHOOT))
+            undone = iterate._replace(streak=jnp.zeros_like(new.streak))
+            new = lax.cond(overshot, lambda: undone, lambda: new)
+        # The error before the first sweep is not known, but the solves know what they shed.
+        first = jnp.sqrt(value**2 + safe_divide(new.shed, lax.stop_gradient(target.total)))
+        progress = Progress(
+            sweeps=(iterate.sweeps + 1).astype(value.dtype),
+            streak=iterate.streak,
+            before=jnp.where(iterate.sweeps > 0, iterate.objective, first),
+            error=new.objective,
+            moved=distance(model, iterate.model._replace(factors=ahead)),
+        )
+        new = new._replace(sweeps=iterate.sweeps + 1, watch=self.rule(iterate.watch, progress))
+        return new, new.error
+
+    def run(
+        self,
+        first: Iterate,
+        problem: Problem,
+        length: int,
+        wanted: jax.Array | int | None = None,
+        report: Callable[[Iterate], None] | None = None,
+    ) -> tuple[Iterate, jax.Array]:
+        """Scan until the rule says stop, for at most the `wanted` of `length` sweeps.
+
+        Gives the last iterate and the errors, which are arbitrary after the stop.
+        """
+
+        def step(state: Any, problem: Problem) -> Any:
+            new, error = self(state[0], problem)
+            return (new, state[1]), error
+
+        def running(state: Any) -> jax.Array:
+            iterate, most = state
+            return ~iterate.watch.settled & (iterate.sweeps < most) & jnp.isfinite(iterate.error)
+
+        state = first, jnp.asarray(length if wanted is None else wanted, jnp.int32)
+        shown = report and (lambda state: report(state[0]))
+        (last, _), errors = scan_while(step, running, state, problem, length, shown)
+        return last, errors
+
+    def _extrapolated(self, iterate: Iterate) -> jax.Array:
+        """Nesterov's step beyond the factors, away from those before."""
+        factors, streak = iterate.model.factors, iterate.streak.astype(iterate.error.dtype)
+        momentum = jnp.minimum(streak / (streak + 3), _MOST_MOMENTUM)
+        ahead = factors + scaled(factors - iterate.previous, momentum)
+        if not self.modes.nonnegative:
+            return ahead
+        return jnp.where(among(self.modes.nonnegative, len(ahead)) & (ahead < 0), 0, ahead)
+
+    def _restraint(self, iterate: Iterate) -> Restraint:
+        real, step, ridge = iterate.error.dtype, 1.0, 0.0
+        if self.rows == "fresh":
+            step = jnp.where(iterate.watch.stalls > 0, _POOLED_STEP, 1).astype(real)
+        if self.warm_up:
+            ridge = jnp.maximum(1 - (iterate.sweeps + 1).astype(real) / self.warm_up, 0) ** 3
+        # A sample of a slice may hold fewer entries than unknowns, however late it is drawn.
+        return Restraint(step, ridge, inertia=float(self.rows != "all"))
+
+    def _onward(
+        self, iterate: Iterate, ahead: jax.Array, model: Model, value: jax.Array
+    ) -> jax.Array:
+        """Whether the momentum is kept."""
+        if self.rows == "fresh":
+            allowance = jnp.where(iterate.watch.stalls == 0, 1 + _NOISE_ALLOWANCE, 1.0)
+            return value < iterate.objective * allowance
+        # It is dropped when the solves pull against the direction of travel. Unlike a test on the
+        # error, this works until the factors themselves stop moving.
+        return row_dots(model.factors - ahead, model.factors - iterate.model.factors).sum() > 0

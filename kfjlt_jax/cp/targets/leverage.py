@@ -1,0 +1,87 @@
+"""Leverage sampling: read fibres of the tensor itself, drawn by the factors' leverage scores."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kfjlt_jax._jax.placement import replicated
+from kfjlt_jax._numerics import abs2, binary_scale, gram_of, matmul, safe_divide
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.targets.base import STATIC
+from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.sample import Indexed, Sample
+from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
+from kfjlt_jax.multilinear.modes import product_of_others, stack, without
+from kfjlt_jax.multilinear.products import halves
+from kfjlt_jax.multilinear.residual import side_sums, unfolded
+from kfjlt_jax.transforms.fast import take
+
+# This share of the draws is uniform, so a slice that the model ignores can still be found.
+_UNIFORM = 0.15
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Leverage:
+    """Draws `count` fibres, each index in proportion to its score in its own mode."""
+
+    tensor: Dense
+    count: int = dataclasses.field(metadata=STATIC)
+
+    def scores(self, factors: jax.Array) -> jax.Array:
+        rows = lax.stop_gradient(factors)
+        whitened = matmul(inverse_cholesky(definite(gram_of(rows).conj())), rows)
+        return jnp.sum(abs2(whitened), axis=1)
+
+    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> Indexed:
+        shape = self.tensor.shape
+        bits = draws.bits(seed, mode, (len(shape), self.count))
+        indices, odds = _draw(bits, self.scores(factors), np.array(shape, np.int32))
+        return Indexed(indices, product_of_others(odds, mode) / self.count, mode)
+
+    def read(self, drawn: Indexed, mode: int) -> Sample:
+        return self.tensor.read(drawn, drawn.indices, mode)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Energy(Leverage):
+    """Scores each slice by its squared norm, for rows that must suit any model."""
+
+    def scores(self, factors: Any) -> jax.Array:
+        values, shape = lax.stop_gradient(self.tensor.values), self.tensor.shape
+        if self.tensor.sharded:
+            sides = [abs2(values)]
+        else:  # one pass, which the compiler shares between the modes
+            matrix = values.reshape(unfolded(shape))
+            flat = side_sums(shape, lambda cut: abs2(cut(matrix)), self.tensor.total)
+            pairs = zip(flat, halves(shape), strict=True)
+            sides = [side.reshape([shape[k] for k in half]) for side, half in pairs]
+        sums = [side.sum(without(range(side.ndim), k)) for side in sides for k in range(side.ndim)]
+        scores = stack(replicated(sums, values))
+        # Scaling first would copy the tensor. If the squares leave the range, the draw is uniform.
+        return jnp.where(jnp.isfinite(scores.sum()), scores, 0)
+
+
+@jax.jit
+@jax.vmap
+def _draw(bits: jax.Array, scores: jax.Array, size: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Indices below `size`, about in proportion to `scores`, and their inverse probabilities.
+
+    Each share is rounded to a power of two. The draw is then exact in integers, and locally
+    constant in the data, so treating it as a constant gives the true derivative.
+    """
+    length, real = len(scores), scores.dtype
+    shares = (1 - _UNIFORM) * safe_divide(scores, scores.sum()) + _UNIFORM / size.astype(real)
+    # Seven tenths keeps equal shares of a power of two away from a rounding boundary.
+    tickets = binary_scale(shares * (0.7 * min(max(2**22, 64 * length), 2**31)))
+    inside = jnp.arange(length, dtype=jnp.int32) < size
+    tickets = jnp.where(inside, jnp.maximum(tickets.astype(jnp.int32), 1), 0)
+    ends = jnp.cumsum(tickets, dtype=jnp.int32)
+    drawn = (bits % ends[-1].astype(jnp.uint32)).astype(jnp.int32)
+    indices = jnp.searchsorted(ends, drawn, side="right").astype(jnp.int32)
+    return indices, ends[-1].astype(real) / take(tickets, [indices]).astype(real)

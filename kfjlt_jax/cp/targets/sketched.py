@@ -1,0 +1,118 @@
+"""A target whose problems are shrunk by a sampler, and whose error is estimated."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax._jax.turns import Turn
+from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.model import Model
+from kfjlt_jax.cp.targets.base import STATIC, Equations, Target
+from kfjlt_jax.cp.targets.sample import Sample
+from kfjlt_jax.multilinear.modes import Factors, Shape
+
+
+class Sampler(Protocol):
+    """A way to sketch a tensor's problems."""
+
+    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> Any:
+        """The random choices, in a form that is the same for every `mode`, which may be traced."""
+
+    def read(self, drawn: Any, mode: int) -> Sample:
+        """The sample of that mode."""
+
+
+def sample(sampler: Sampler, seed: jax.Array, mode: int, factors: Any = None) -> Sample:
+    return sampler.read(sampler.draw(seed, mode, factors), mode)
+
+
+class Kept(NamedTuple):
+    """Samples that were drawn once, by mode."""
+
+    samples: dict[int, Sample]
+
+    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> None:
+        return None
+
+    def read(self, drawn: None, mode: int) -> Sample:
+        return self.samples[mode]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sketched:
+    """`probes` are rows that are never fitted, by mode.
+
+    Using the same ones after every sweep makes differences between estimates far less noisy than
+    the estimates themselves. `outside` is the squared norm that a projection hid from them.
+    """
+
+    sampler: Sampler
+    probes: dict[int, Sample]
+    outside: jax.Array | float
+    total: jax.Array
+    shape: Shape = dataclasses.field(metadata=STATIC)
+
+    def scratch(self, factors: jax.Array) -> None:
+        return None
+
+    def equations(
+        self, factors: jax.Array, turn: Turn, seed: jax.Array, scratch: Any
+    ) -> tuple[Equations, Any]:
+        drawn = self.sampler.draw(seed, turn.mode, factors)
+
+        def of_mode(mode: int) -> Equations:
+            return self.sampler.read(drawn, mode).equations(factors).padded(factors.shape[2])
+
+        return turn.switch(of_mode), scratch
+
+    def residual(self, model: Model) -> jax.Array:
+        estimates = [probe.residual(model, mode) for mode, probe in self.probes.items()]
+        return sum(estimates, jnp.zeros_like(self.total)) / len(estimates) + self.outside
+
+    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+        return tuple(self.fibres_of(mode, factors, seed) for mode in range(len(self.shape)))
+
+    def fibres_of(self, mode: int, factors: jax.Array, seed: jax.Array) -> jax.Array:
+        return sample(self.sampler, draws.child(seed, draws.Stream.FIBRES), mode, factors).fibres
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class PartlySketched:
+    """Only the `sampled` modes are sketched. The others have too few fibres, and are solved exactly."""
+
+    sketched: Sketched
+    exact: Target
+    sampled: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+
+    @property
+    def shape(self) -> Shape:
+        return self.sketched.shape
+
+    @property
+    def total(self) -> jax.Array:
+        return self.sketched.total
+
+    def scratch(self, factors: jax.Array) -> None:
+        return None
+
+    def equations(
+        self, factors: jax.Array, turn: Turn, seed: jax.Array, scratch: Any
+    ) -> tuple[Equations, Any]:
+        def of_mode(mode: int) -> Equations:
+            target = self.sketched if mode in self.sampled else self.exact
+            return target.equations(factors, Turn((mode,)), seed, ())[0]
+
+        return turn.switch(of_mode), scratch
+
+    def residual(self, model: Model) -> jax.Array:
+        return self.sketched.residual(model)
+
+    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+        return tuple(
+            self.sketched.fibres_of(mode, factors, seed) if mode in self.sampled else sums
+            for mode, sums in enumerate(self.exact.fibres(factors, seed))
+        )

@@ -1,0 +1,51 @@
+"""Small positive definite systems, one or a batch."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._numerics import adjoint, diagonal, matmul, plus_identity
+
+
+def rounding_shift(gram: jax.Array) -> jax.Array:
+    """What rounding may have taken from the eigenvalues of each matrix."""
+    eps = float(jnp.finfo(gram.dtype).eps)
+    return 8 * eps * (diagonal(gram).sum(-1) + eps)
+
+
+def definite(gram: jax.Array) -> jax.Array:
+    """`gram`, shifted at the level of rounding so that a singular one is positive definite."""
+    return plus_identity(gram, rounding_shift(gram))
+
+
+@jax.custom_jvp
+@jax.jit
+def inverse_cholesky(gram: jax.Array) -> jax.Array:
+    """L⁻¹ for `gram` = L Lᴴ, by elimination in place.
+
+    At these sizes it is as fast as LAPACK, whose threads fight XLA's inside a loop, and whose
+    batched calls can deadlock a small CPU (JAX 0.10).
+    """
+
+    def eliminate(j: jax.Array, matrix: jax.Array) -> jax.Array:
+        # Left of column j the rows hold the inverse so far, and from it on what remains of `gram`.
+        def at_j(x: jax.Array, axis: int) -> jax.Array:
+            return lax.dynamic_slice_in_dim(x, j, 1, axis, allow_negative_indices=False)
+
+        i, k = (lax.broadcasted_iota(j.dtype, gram.shape, gram.ndim - n) for n in (2, 1))
+        row, column = at_j(matrix, -2), at_j(matrix, -1)
+        scale = lax.rsqrt(at_j(row, -1).real).astype(gram.dtype)
+        row = jnp.where(k == j, 1, row) * scale
+        rest = jnp.where(k == j, 0, matrix) - jnp.where(i > j, column, 0) * scale * row
+        return jnp.where(i == j, jnp.where(k <= j, row, 0), rest)
+
+    return lax.fori_loop(0, gram.shape[-1], eliminate, gram)
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    inverse = inverse_cholesky(*primals)
+    change = matmul(matmul(inverse, tangents[0]), adjoint(inverse))
+    return inverse, -matmul(jnp.tril(change) + jnp.tril(change, -1), inverse) / 2
