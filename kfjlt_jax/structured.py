@@ -8,9 +8,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.placement import jit_on_auto_axes
+from kfjlt_jax._jax.promotion import times
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.inputs.arrays import as_array, working_dtype
+from kfjlt_jax.inputs.arrays import as_array, unmasked, working_dtype
 from kfjlt_jax.inputs.checks import check_fits
 
 _KEEP_FACTORED = "Keep it in factors: sketches take it as it is."
@@ -22,6 +26,7 @@ def _as_tuple(factors: Any) -> Any:
     return tuple(factors) if isinstance(factors, list) else factors
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kron:
@@ -43,10 +48,11 @@ class Kron:
         factors = checked_kron(self).factors
         batch = jnp.broadcast_shapes(*(f.shape[:-1] for f in factors))
         shape = (*batch, *(f.shape[-1] for f in factors))
-        check_fits(shape, factors[0].dtype, "The dense Kron", _KEEP_FACTORED)
+        check_fits(shape, factors[0].dtype, "The dense Kron", _KEEP_FACTORED, factors)
         return kron_rows(factors)
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class KhatriRao:
@@ -61,7 +67,7 @@ class KhatriRao:
         """The matrix as an array `(N, R)`."""
         factors = checked_khatri_rao(self).factors
         shape = (*(len(f) for f in factors), factors[0].shape[1])
-        check_fits(shape, factors[0].dtype, "The dense KhatriRao", _KEEP_FACTORED)
+        check_fits(shape, factors[0].dtype, "The dense KhatriRao", _KEEP_FACTORED, factors)
         return kron_rows([f.T for f in factors]).T
 
 
@@ -70,6 +76,7 @@ class _CPFields(NamedTuple):
     factors: Sequence[jax.Array]
 
 
+@exportable
 class CP(_CPFields):
     """A weighted sum of R rank-one tensors, as the named tuple `(weights, factors)`.
 
@@ -85,8 +92,46 @@ class CP(_CPFields):
         """The tensor as an array `(n_1, ..., n_d)`."""
         cp = checked_cp(self)
         shape = [len(f) for f in cp.factors]
-        check_fits(shape, cp.weights.dtype, "The dense CP", _KEEP_FACTORED)
+        check_fits(shape, cp.weights.dtype, "The dense CP", _KEEP_FACTORED, cp)
         return _cp_to_dense(cp)
+
+    def to_numpy(self) -> "CP":
+        """A copy in the form that TensorLy's and pyttb's functions take.
+
+        Its arrays are writable NumPy ones, and its factors a list. They are float64, which pyttb
+        demands, or complex128.
+
+        >>> weights, factors = CP(None, [jnp.ones((3, 2))] * 2).to_numpy()
+        >>> weights, type(factors)
+        (array([1., 1.]), <class 'list'>)
+        """
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            raise TypeError(
+                "to_numpy needs values, got traced ones. Call it outside jit, vmap and grad."
+            )
+        weights, factors = host_arrays(self)
+        if weights is None:
+            weights = np.ones(factors[0].shape[:-2] + factors[0].shape[-1:])
+        dtype = complex if any(map(np.iscomplexobj, [weights, *factors])) else float
+        return NumPyCP(weights.astype(dtype), [f.astype(dtype) for f in factors])
+
+
+@exportable
+class NumPyCP(CP):
+    """What `CP.to_numpy` gives. TensorLy changes its list in place, and sets attributes on it."""
+
+    def __new__(cls, weights: Any, factors: Any) -> Self:
+        return cls._make((weights, factors))
+
+
+def host_arrays(cp: CP) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """The weights and factors on the host, in the types that they have."""
+
+    def fetch(x: Any, name: str) -> np.ndarray:
+        return np.asarray(jax.device_get(unmasked(x, f"{name} of the CP")))
+
+    weights = None if cp.weights is None else fetch(cp.weights, "the weights")
+    return weights, [fetch(f, f"factor {k}") for k, f in enumerate(cp.factors)]
 
 
 @jax.jit
@@ -94,7 +139,7 @@ def kron_rows(factors: Sequence[jax.Array]) -> jax.Array:
     """Kronecker products along the last axis: arrays `(..., n_k)` to one array `(..., N)`."""
 
     def pair(a: jax.Array, b: jax.Array) -> jax.Array:
-        outer = a[..., :, None] * b[..., None, :]
+        outer = times(a[..., :, None], b[..., None, :])
         return outer.reshape(*outer.shape[:-2], a.shape[-1] * b.shape[-1])
 
     return functools.reduce(pair, factors)
@@ -106,13 +151,13 @@ def balanced_split(shape: Sequence[int]) -> int:
     return min(splits, key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
 
-@jax.jit
+@jit_on_auto_axes
 def _cp_to_dense(cp: CP) -> jax.Array:
     shape = [len(f) for f in cp.factors]
     if len(shape) == 1:
         return matmul(cp.factors[0], cp.weights)
     rows, k = [f.T for f in cp.factors], balanced_split(shape)
-    return matmul(kron_rows(rows[:k]).T * cp.weights, kron_rows(rows[k:])).reshape(shape)
+    return matmul(kron_rows(rows[:k]).T * cp.weights[None], kron_rows(rows[k:])).reshape(shape)
 
 
 def _checked_factors(factors: Any, name: str) -> tuple[jax.Array, ...]:
@@ -175,7 +220,7 @@ def checked_cp(x: Any, name: str = "a CP") -> CP:
         )
     factors = _checked_matrices(tuple(x[1]), name)
     rank, dtype = factors[0].shape[1], factors[0].dtype
-    weights = jnp.ones(rank, dtype) if x[0] is None else as_array(x[0], f"the weights of {name}")
+    weights = as_array(np.ones(rank, dtype) if x[0] is None else x[0], f"the weights of {name}")
     if weights.shape != (rank,):
         raise ValueError(
             f"The weights of {name} must have shape ({rank},), got {weights.shape}. "

@@ -52,7 +52,7 @@ def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     """
     batch, n = x.shape[:-1], x.shape[-1]
     count, most = math.prod(batch), max(1, _CACHE // n)
-    if count <= 4 * most:
+    if jax.export.is_symbolic_dim(count) or count <= 4 * most:
         return f(x)
     size = chunk_size(count, most)
     whole = count // size * size

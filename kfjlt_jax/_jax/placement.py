@@ -1,6 +1,7 @@
 """Where arrays live on a device mesh, and how to compute on them without gathering them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -59,6 +60,14 @@ def is_sharded(x: jax.Array) -> bool:
     return place is not None and (place.spec is None or any(place.spec))
 
 
+def device_count(tree: Any) -> int:
+    """The devices that a result computed from these arrays can be spread over."""
+    mesh = _mesh([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)])
+    if mesh is None:
+        return 1
+    return math.prod(n for name, n in mesh.shape.items() if name not in mesh.manual_axes)
+
+
 def typed_spec(x: jax.Array) -> Spec:
     """The split of `x` over `Explicit` mesh axes, which is part of its type."""
     return _spec(jax.typeof(x).sharding, x.ndim)
@@ -86,6 +95,11 @@ def on_auto_axes(f: Callable[..., Any], *args: Any, out_spec: Spec = ()) -> Any:
     with jax.sharding.use_abstract_mesh(mesh):
         out = _partition(out_spec)
         return jax.sharding.auto_axes(f, axes=mesh.explicit_axes, out_sharding=out)(*args)
+
+
+def jit_on_auto_axes(f: Callable[..., Any]) -> Callable[..., Any]:
+    """`f` compiled, for arrays that are split in any way. See `on_auto_axes`."""
+    return jax.jit(functools.wraps(f)(functools.partial(on_auto_axes, f)))
 
 
 def on_each_device(

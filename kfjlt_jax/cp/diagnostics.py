@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from kfjlt_jax._numerics import abs2, einsum, matmul, safe_divide, safe_norm
+from kfjlt_jax._jax.placement import jit_on_auto_axes
+from kfjlt_jax._jax.promotion import dot, norms, over, promoting, ratio, select, times
+from kfjlt_jax._numerics import abs2, einsum
 from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.checks import check_fits, known_false
 from kfjlt_jax.linalg.factorisations import pseudoinverse
@@ -16,7 +18,7 @@ from kfjlt_jax.structured import CP, checked_cp
 
 
 def _unit_columns(factor: jax.Array) -> jax.Array:
-    return safe_divide(factor, safe_norm(factor, axis=0))
+    return ratio(factor, norms(factor, axis=0))
 
 
 def _shape(cp: CP) -> tuple[int, ...]:
@@ -47,10 +49,10 @@ def _best_columns(scores: np.ndarray) -> np.ndarray:
     return linear_sum_assignment(np.nan_to_num(scores), maximize=True)[1].astype(np.int32)
 
 
-@jax.jit
+@jit_on_auto_axes
 def _match(smaller: CP, larger: CP) -> jax.Array:
     pairs = zip(smaller.factors, larger.factors, strict=True)
-    cosines = [matmul(_unit_columns(f).conj().T, _unit_columns(g)) for f, g in pairs]
+    cosines = [dot(_unit_columns(f).conj().T, _unit_columns(g)) for f, g in pairs]
     scores = jnp.abs(math.prod(cosines))
     shape = jax.ShapeDtypeStruct(scores.shape[:1], jnp.int32)
     columns = jax.pure_callback(
@@ -77,21 +79,23 @@ def core_consistency(X: Any, cp: Any, *, mask: Any = None) -> jax.Array:
         )
     core = (len(model.weights),) * values.ndim
     check_fits(core, values.dtype, "The Tucker core", "Lower the rank.")
-    if observed is not None:
-        values = jnp.where(observed, values, model.to_dense())
-    if known_false(jnp.isfinite(values).all()):
+    score, finite = _consistency(values, observed, model)
+    if known_false(finite):
         raise ValueError("X holds NaN or infinity. Pass mask=np.isfinite(X), as for the fit.")
-    return _consistency(values, model)
+    return score
 
 
-@jax.jit
-def _consistency(core: jax.Array, cp: CP) -> jax.Array:
-    rank, order = len(cp.weights), core.ndim
-    signed = cp.weights * math.prod(safe_norm(f, axis=0) for f in cp.factors)
+@jit_on_auto_axes
+def _consistency(X: jax.Array, observed: jax.Array | None, cp: CP) -> tuple[jax.Array, jax.Array]:
+    """The score, and whether the entries that it came from are finite."""
+    core = X if observed is None else select(observed, X, cp.to_dense())
+    rank, order, finite = len(cp.weights), core.ndim, jnp.isfinite(core).all()
+    signed = times(cp.weights, math.prod(norms(f, axis=0) for f in cp.factors))
     sizes = jnp.abs(signed)
     roots = jnp.where(sizes == 0, 1, sizes) ** (1 / order)
     for factor in reversed(cp.factors):
         inverse = pseudoinverse(_unit_columns(factor))
-        core = einsum("ri,...i->r...", inverse / roots[:, None], core)
-    ideal = jnp.where(sizes == 0, 1, safe_divide(signed, sizes))
-    return 100 * (1 - jnp.sum(abs2(core.at[(np.arange(rank),) * order].add(-ideal))) / rank)
+        core = promoting(einsum)("ri,...i->r...", over(inverse, roots[:, None]), core)
+    ideal = jnp.where(sizes == 0, 1, ratio(signed, sizes)).astype(core.dtype)
+    gap = core.at[(np.arange(rank),) * order].add(-ideal)
+    return 100 * (1 - jnp.sum(abs2(gap)) / rank), finite

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from kfjlt_jax.inputs.checks import check_fits
+from kfjlt_jax.inputs.containers import Contents, declared, read
 
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
@@ -26,64 +27,56 @@ def real_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
-def unwrap(x: Any, name: str) -> Any:
-    """The dense array inside a container, not yet read. Sparse containers are refused."""
-    if isinstance(x, jax.Array | np.ndarray):
-        return x
-    sparse = any(hasattr(type(x), method) for method in ("todense", "tocoo", "to_sptenmat"))
-    if sparse or getattr(x, "is_sparse", False) is True:
-        raise TypeError(
-            f"{name} is sparse ({type(x).__name__}), which is not supported yet. "
-            "Convert it to a dense array first."
-        )
-    # xarray and pyttb keep their array in `data`, and pyttb has no __array__.
-    data = getattr(x, "data", None)
-    return data if isinstance(data, jax.Array | np.ndarray) else x
-
-
 def as_array(x: Any, name: str = "x") -> jax.Array:
     """`x` as a float or complex JAX array of its `working_dtype`. `x` is never changed."""
-    x = unwrap(x, name)
-    if isinstance(x, list | tuple) and any(
-        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x)
-    ):
-        x = jnp.asarray(x)
-    if isinstance(x, jax.Array):
-        _check_numeric(x.dtype, name)
-        dtype = working_dtype(x.dtype)
-        return x if x.dtype == dtype and not x.weak_type else x.astype(dtype)
-    if np.ma.is_masked(x):
+    return on_device(unmasked(x, name), name)
+
+
+def unmasked(x: Any, name: str) -> Any:
+    """The numbers in `x` as it stores them, for a use that cannot leave any out."""
+    values, hidden = checked_contents(x, name)
+    if hidden is not None:
         raise ValueError(
-            f"{name} has masked entries, which only the X of cp_als may have. "
-            f"Fill them first, with {name}.filled(value)."
+            f"{name} has masked entries, which only the X of cp_als and core_consistency may have. "
+            "Fill them first, as np.ma.filled(array, value) does."
         )
-    if hasattr(x, "shape") and isinstance(getattr(x, "dtype", None), np.dtype):
+    return values
+
+
+def checked_contents(x: Any, name: str, missing: float = np.nan) -> Contents:
+    """What `x` holds, if that is numbers. It is not read if it says that it is too large."""
+    if (layout := declared(x, name)) is not None:
         fix = "Use kf.compress to decompose a tensor that stays on disk."
-        check_fits(x.shape, working_dtype(x.dtype), name, fix)
-    try:
-        host = np.asarray(x)
-    except ValueError as error:
-        raise ValueError(f"{name} is not rectangular. Give its rows equal lengths.") from error
-    _check_numeric(host.dtype, name)
-    return jnp.asarray(_cast(host, working_dtype(host.dtype), name))
-
-
-def _check_numeric(dtype: np.dtype, name: str) -> None:
+        check_fits(layout[0], working_dtype(layout[1]), name, fix)
+    contents = read(x, name, missing)
+    dtype = contents.values.dtype
     if not (jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_):
         raise TypeError(f"{name} must hold numbers, got dtype {dtype}. Pass a numeric array.")
+    return contents
 
 
-def _cast(host: np.ndarray, dtype: np.dtype, name: str) -> np.ndarray:
-    """Cast on the host, where int64 does not wrap and a value out of range can be seen."""
+def on_device(values: Any, name: str, observed: Any = None) -> jax.Array:
+    """`values` in their `working_dtype`. Only those that are `observed` need be in its range."""
+    dtype = working_dtype(values.dtype)
+    if isinstance(values, jax.Array):
+        return values if values.dtype == dtype and not values.weak_type else values.astype(dtype)
+    # Cast on the host, where int64 does not wrap and a value out of range can be seen.
     faults: list[str] = []
     with np.errstate(over="call", under="call", call=lambda kind, _: faults.append(kind)):
-        cast = host.astype(dtype, copy=False)
+        cast = values.astype(dtype, copy=False)
     if faults:
-        largest = np.abs(host[np.isfinite(host)]).max()
-        limits = np.finfo(dtype)
-        if not float(limits.tiny / limits.eps) <= largest <= float(limits.max):
-            raise ValueError(
-                f"The largest entry of {name}, {largest:.3g}, is outside the range of {dtype}. "
-                f"Rescale {name}, or call jax.config.update('jax_enable_x64', True)."
-            )
-    return cast
+        if isinstance(observed, jax.core.Tracer):
+            # What overflowed may be hidden. If it is not, the infinity shows in the result.
+            observed = np.isfinite(cast)
+        _check_range(values, True if observed is None else jax.device_get(observed), dtype, name)
+    return jax.device_put(cast)
+
+
+def _check_range(values: np.ndarray, observed: Any, dtype: np.dtype, name: str) -> None:
+    largest = np.abs(values[np.isfinite(values) & observed]).max(initial=0)
+    limits = np.finfo(dtype)
+    if largest and not float(limits.tiny / limits.eps) <= largest <= float(limits.max):
+        raise ValueError(
+            f"The largest entry of {name}, {largest:.3g}, is outside the range of {dtype}. "
+            f"Rescale {name}, or call jax.config.update('jax_enable_x64', True)."
+        )

@@ -1,10 +1,8 @@
 """Argument checks. Each error says what was expected, what was given and the fix."""
 
 import difflib
-import functools
 import math
 import operator
-import os
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -13,10 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.export import least_size
+from kfjlt_jax._jax.memory import memory_bytes
+from kfjlt_jax._jax.placement import device_count
+
 
 def known_false(condition: Any) -> bool:
     """Whether `condition` is false and, not being traced, can be seen to be."""
-    return not isinstance(condition, jax.core.Tracer) and not bool(condition)
+    return not isinstance(condition, jax.core.Tracer) and not jax.device_get(condition)
 
 
 def as_key(key: Any) -> jax.Array:
@@ -29,7 +31,8 @@ def as_key(key: Any) -> jax.Array:
             f"The first argument must be a PRNG key, got {given}. "
             "Make one from a seed with jax.random.key(seed)."
         )
-    typed: Any = jax.random.wrap_key_data(jnp.asarray(key)) if key.dtype == np.uint32 else key
+    key = jax.device_put(key) if isinstance(key, np.ndarray) else key
+    typed: Any = jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key
     if typed.ndim:
         raise ValueError(
             f"Expected one PRNG key, got a batch of shape {typed.shape}. "
@@ -48,7 +51,7 @@ def as_size(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be an integer, got {value!r}. Pass a count.")
     try:
-        size = operator.index(value)
+        size = operator.index(jax.device_get(value) if isinstance(value, jax.Array) else value)
     except TypeError:
         raise TypeError(f"{name} must be an integer, got {value!r}. Pass an int.") from None
     if size < minimum:
@@ -87,29 +90,23 @@ def as_penalty(value: Any, name: str = "l2") -> jax.Array:
         raise TypeError(
             f"{name} must be one real number, got {value!r}. Map over several with jax.vmap."
         )
-    if not isinstance(value, jax.core.Tracer) and not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name} must be finite and at least 0, got {value}. Pass 0 for none.")
-    return jnp.asarray(value, float)
+    if isinstance(value, jax.core.Tracer):
+        return jnp.asarray(value, float)
+    if not 0 <= (known := float(jax.device_get(value))) < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, got {known}. Pass 0 for none.")
+    return jax.device_put(np.asarray(known, jax.dtypes.canonicalize_dtype(float)))
 
 
-@functools.cache
-def _memory_bytes() -> int:
-    limits: list[Any] = [
-        (device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()
-    ]
-    if all(limits):
-        return sum(limits) * jax.process_count()
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
-    return 2**40  # Windows has no sysconf
+def check_fits(
+    shape: Sequence[int], dtype: DTypeLike, what: str, fix: str, beside: Any = None
+) -> None:
+    """Refuse an array larger than the default device's memory, before it is allocated.
 
-
-def check_fits(shape: Sequence[int], dtype: DTypeLike, what: str, fix: str) -> None:
-    """Refuse an array larger than all the devices' memory, before it is allocated."""
-    entries = math.prod(shape)
-    needed = entries * np.dtype(dtype).itemsize
-    if needed > _memory_bytes():
+    If it is computed from the arrays `beside`, it may be spread over all the devices of their mesh.
+    """
+    entries, limit = least_size(shape), memory_bytes(device_count(beside))
+    if entries * np.dtype(dtype).itemsize > limit:
         raise ValueError(
             f"{what} would have about 10^{math.log10(entries):.1f} entries, too large for the "
-            f"{_memory_bytes() / 2**30:.0f} GiB of memory there is. {fix}"
+            f"{limit / 2**30:.1f} GiB of memory there is. {fix}"
         )

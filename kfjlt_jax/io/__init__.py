@@ -1,1 +1,1 @@
-"""Saving and loading: `files` handles the file, and `records` what is in it."""
+"""Saving and loading: `files` handles the archive, `records` its contents, `writing` the disk."""

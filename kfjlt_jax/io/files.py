@@ -1,22 +1,19 @@
 """`save` and `load`: a versioned `.npz` without pickle, replaced atomically."""
 
+import io
 import json
 import os
-import shutil
-import uuid
 import zipfile
-import zlib
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
 
 from kfjlt_jax.io.records import ChangedOperatorError, decode, encode
+from kfjlt_jax.io.writing import write
 
 _MARKER = "kfjlt_jax_format"
 _VERSION = 1
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError, ValueError)
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
@@ -29,43 +26,53 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
         raise TypeError("save needs values, got traced ones. Call it outside jit, vmap and grad.")
     record, arrays = encode(obj)
     contents: Any = {_MARKER: np.int32(_VERSION), "record": np.str_(json.dumps(record)), **arrays}
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {target.parent}. Create it first.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            np.savez(file, **contents)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write(path, lambda file: np.savez(file, **contents))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote. A sketch is the same operator as was saved, or this raises."""
     with open(path, "rb") as file:
         try:
-            if file.read(2) != b"PK":
-                raise ValueError("it is not an .npz archive")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                if _MARKER not in archive:
-                    raise ValueError("it has no format marker")
-                version = int(archive[_MARKER])
-                if version <= _VERSION:
-                    return decode(json.loads(str(archive["record"])), archive)
-        except ChangedOperatorError:
+            version, members = _verified(file if file.seekable() else io.BytesIO(file.read()))
+        except MemoryError:
             raise
-        except _DAMAGE as error:
-            raise ValueError(
-                f"{path} is truncated, damaged or not written by kfjlt_jax.save ({error}). "
-                "Check the path, or copy the file again."
-            ) from error
-    raise ValueError(
-        f"{path} has format version {version}, newer than the {_VERSION} that this kfjlt_jax "
-        "reads. Upgrade kfjlt_jax."
+        except Exception as error:  # zipfile and its decompressors raise a dozen unrelated kinds
+            raise _damaged(path, error) from error
+    if version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {_VERSION} that this kfjlt_jax "
+            "reads. Upgrade kfjlt_jax."
+        )
+    try:
+        return decode(json.loads(str(members["record"])), members)
+    except ChangedOperatorError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from error
+
+
+def _verified(file: BinaryIO) -> tuple[int, dict[str, np.ndarray]]:
+    """The format's version and, if it is known, the archive's arrays."""
+    with zipfile.ZipFile(file) as archive:
+
+        def array(name: str) -> np.ndarray:
+            # A checksum is compared only at its member's end, where a damaged header may keep
+            # NumPy from going. So the member is read through before any of it is believed.
+            with archive.open(name) as member:
+                while member.read(2**20):
+                    pass
+            with archive.open(name) as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+
+        if f"{_MARKER}.npy" not in archive.namelist():
+            raise ValueError("it has no format marker")
+        version = int(array(f"{_MARKER}.npy"))
+        names = archive.namelist() if version <= _VERSION else []
+        return version, {name.removesuffix(".npy"): array(name) for name in names}
+
+
+def _damaged(path: str | os.PathLike[str], error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is truncated, damaged or not written by kfjlt_jax.save ({error}). "
+        "Check the path, or copy the file again."
     )

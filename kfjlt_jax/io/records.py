@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.sketches.chain import Chain, chain
 from kfjlt_jax.sketches.fourier import FJLT, KFJLT, fjlt, kfjlt
@@ -20,7 +20,7 @@ from kfjlt_jax.sketches.hashing import CountSketch, TensorSketch, count_sketch, 
 from kfjlt_jax.sketches.leverage import LeverageSampling
 from kfjlt_jax.sketches.modewise import Modewise, modewise
 from kfjlt_jax.sketches.projection import TRP, RandomProjection, random_projection, trp
-from kfjlt_jax.structured import CP, Kron
+from kfjlt_jax.structured import CP, Kron, host_arrays
 
 Record = dict[str, Any]
 
@@ -47,8 +47,8 @@ class ChangedOperatorError(ValueError):
 def _fingerprint(sketch: Sketch) -> np.ndarray:
     """The sketch of a fixed vector that has no zeros and no pattern."""
     chirps = [np.cos(k + np.arange(1, n + 1) ** 1.5) for k, n in enumerate(sketch.in_shape)]
-    image = sketch(Kron([jnp.asarray(x / np.linalg.norm(x), np.float32) for x in chirps]))
-    return np.concatenate([np.ravel(part) for part in jax.tree.leaves(image)])
+    image = sketch(Kron([as_array(np.float32(x / np.linalg.norm(x))) for x in chirps]))
+    return np.concatenate([np.ravel(part) for part in jax.device_get(jax.tree.leaves(image))])
 
 
 def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
@@ -60,7 +60,7 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
             return None
         if isinstance(x, tuple):
             return [put(part) for part in x]
-        array = np.asarray(x)
+        array = np.asarray(jax.device_get(x))
         if array.dtype.kind not in "biufc":  # such as bfloat16, which NumPy cannot read back
             array = array.astype(np.float32)
         arrays[name := f"array{len(arrays)}"] = array
@@ -68,12 +68,8 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
 
     def describe(obj: Any) -> Record:
         if isinstance(obj, CP):
-            weights = None if obj.weights is None else put(np.asarray(obj.weights))
-            return {
-                "type": "cp",
-                "weights": weights,
-                "factors": [put(np.asarray(f)) for f in obj.factors],
-            }
+            weights, factors = host_arrays(obj)
+            return {"type": "cp", "weights": put(weights), "factors": put(tuple(factors))}
         if isinstance(obj, Fit):
             fields = {name: put(getattr(obj, name)) for name in _FIT_ARRAYS}
             return {"type": "fit", "cp": describe(obj.cp), "sketch": obj.sketch, **fields}
@@ -141,7 +137,7 @@ def decode(record: Record, arrays: Mapping[str, np.ndarray]) -> Any:
 
 
 def _on_device(array: np.ndarray) -> jax.Array:
-    result = jnp.asarray(array)
+    result = jax.device_put(array)
     if result.dtype.itemsize < array.dtype.itemsize and array.dtype.kind in "fc":
         warnings.warn(
             f"The file holds {array.dtype}, which was loaded as {result.dtype}. To keep it, call "

@@ -5,9 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.sketches.base import Sketch
-from kfjlt_jax.structured import CP, KhatriRao, Kron
 
 
 def check_sketch(S: Any, name: str = "S") -> None:
@@ -19,20 +17,11 @@ def check_sketch(S: Any, name: str = "S") -> None:
         )
 
 
-def as_dense(x: Any, name: str) -> jax.Array:
-    """`as_array`, with a plain refusal of structured inputs."""
-    if isinstance(x, Kron | KhatriRao | CP):
-        raise TypeError(
-            f"{name} cannot be a {type(x).__name__} here. Pass an array, such as {name}.to_dense()."
-        )
-    return as_array(x, name)
-
-
 def check_finite(result: jax.Array, inputs: str) -> None:
     """Refuse a result spoilt by its inputs, wherever its value is known. A trace keeps the NaN."""
     if isinstance(result, jax.core.Tracer) or not result.is_fully_addressable:
         return
-    if not np.isfinite(result).all():
+    if not np.isfinite(jax.device_get(result)).all():
         raise ValueError(
             f"The result is not finite: {inputs} holds NaN or infinity, or the result is too "
             f"large for {result.dtype}. Fill or drop such entries, or rescale the data."

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._jax import lapack as lapack
+from kfjlt_jax._jax.promotion import over, product, times
 from kfjlt_jax._numerics import matmul, safe_divide
 
 SVD = tuple[jax.Array, jax.Array, jax.Array]
@@ -43,7 +44,7 @@ def numerical_rank(a: jax.Array) -> jax.Array:
 def pseudoinverse(a: jax.Array) -> jax.Array:
     """The pseudoinverse at the numerical rank."""
     u, s, vh = _svd(a)
-    return matmul(hermitian(vh) * _reciprocals(s, rank_tolerance(a) * s[0]), hermitian(u))
+    return matmul(times(hermitian(vh), _reciprocals(s, rank_tolerance(a) * s[0])), hermitian(u))
 
 
 def _reciprocals(s: jax.Array, floor: jax.Array) -> jax.Array:
@@ -67,10 +68,10 @@ def _pseudoinverse_jvp(
 def orthonormal_basis(y: jax.Array) -> jax.Array:
     """min(p, m) orthonormal columns whose span holds the columns of `y`, of shape `(p, m)`."""
     if y.shape[1] >= y.shape[0]:
-        return _finite_or_zero(y)[1] * jnp.eye(len(y), dtype=y.dtype)
+        return times(_finite_or_zero(y)[1], jnp.eye(len(y), dtype=y.dtype))
     q, r = lapack.qr(y)
     # Householder's signs jump as y moves. With a positive diagonal in r, q is smooth.
-    return q * jnp.where(jnp.diagonal(r).real < 0, -1, 1) * _finite_or_zero(y)[1]
+    return product([q, jnp.where(jnp.diagonal(r).real < 0, -1, 1), _finite_or_zero(y)[1]])
 
 
 @orthonormal_basis.defjvp
@@ -95,7 +96,7 @@ def svd(a: jax.Array) -> SVD:
     """
     u, s, vh = _svd(a)
     largest = jnp.take_along_axis(u, jnp.argmax(jnp.abs(u), axis=0)[None], axis=0)
-    phase = largest / jnp.abs(largest)
+    phase = over(largest, jnp.abs(largest))
     return u * phase.conj(), s, phase.T * vh
 
 
@@ -104,9 +105,9 @@ def _svd(a: jax.Array) -> SVD:
     a, flag = _finite_or_zero(a)
     if a.shape[0] >= a.shape[1]:
         u, s, vh = lapack.thin_svd(a)
-        return flag * u, flag * s, flag * vh
+        return times(flag, u), flag * s, times(flag, vh)
     v, s, ut = lapack.thin_svd(a.T)  # LAPACK is faster on tall matrices
-    return flag * ut.T, flag * s, flag * v.T
+    return times(flag, ut.T), flag * s, times(flag, v.T)
 
 
 @_svd.defjvp
@@ -120,13 +121,13 @@ def _svd_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[SVD
     ds = jnp.diagonal(core).real
 
     # Vectors of tied values have no derivative of their own, so u does not turn among them.
-    gap, total = s - s[:, None], s + s[:, None]
+    gap, total = s[None] - s[:, None], s[None] + s[:, None]
     tied = jnp.abs(gap) <= floor + float(jnp.finfo(s.dtype).eps) ** (2 / 3) * total
     weight = safe_divide(jnp.ones_like(gap), jnp.where(tied, 0, gap * total))
-    turn = weight * (core * s + s[:, None] * hermitian(core))
+    turn = times(weight, times(core, s) + times(s[:, None], hermitian(core)))
     du = matmul(u, turn)
     if a.shape[0] > a.shape[1]:
-        du += (matmul(da, hermitian(vh)) - matmul(u, core)) * inverse
+        du += times(matmul(da, hermitian(vh)) - matmul(u, core), inverse)
     # vh takes whatever remains, which keeps the derivative of u·s·vh right at ties too.
-    dvh = inverse[:, None] * (left - matmul(turn * s + jnp.diag(ds), vh))
+    dvh = times(inverse[:, None], left - matmul(times(turn, s) + jnp.diag(ds).astype(a.dtype), vh))
     return (u, s, vh), (du, ds, dvh)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.lapack import triangular_factor
-from kfjlt_jax._numerics import matmul, safe_sqrt
+from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.promotion import dot, times
+from kfjlt_jax._numerics import safe_sqrt
 from kfjlt_jax.inputs.arrays import as_array, real_dtype, working_dtype
 from kfjlt_jax.inputs.checks import as_penalty
-from kfjlt_jax.linalg.checks import as_dense, check_finite, check_sketch
+from kfjlt_jax.linalg.checks import check_finite, check_sketch
 from kfjlt_jax.linalg.factorisations import hermitian, numerical_rank, pseudoinverse
 from kfjlt_jax.linalg.scaling import (
     exponent,
@@ -46,7 +48,7 @@ def lstsq(S: Sketch, A: Any, b: Any, *, l2: Any = 0.0) -> jax.Array:
     """
     check_sketch(S)
     A, b, penalty = _checked_matrix(S, A), _checked_target(S, b), as_penalty(l2)
-    if not isinstance(l2, jax.core.Tracer) and float(l2) == 0:
+    if not isinstance(l2, jax.core.Tracer) and float(jax.device_get(l2)) == 0:
         _check_rows(S, A, b)
     x = _lstsq(S, A, b, penalty)
     check_finite(x, "A, b or l2")
@@ -58,7 +60,7 @@ def _checked_matrix(S: Sketch, A: Any) -> jax.Array | KhatriRao:
         return checked_khatri_rao(A)
     if _is_cp(A):
         raise TypeError("A cannot be a CP. To fit its weights, pass kf.KhatriRao(A.factors).")
-    A, size = as_dense(A, "A"), math.prod(S.in_shape)
+    A, size = as_array(A, "A"), math.prod(S.in_shape)
     if A.ndim != 2 or len(A) != size or not A.size:
         raise ValueError(
             f"A must have shape ({size}, R) with R ≥ 1, got {A.shape}. "
@@ -114,7 +116,7 @@ def _lstsq(S: Sketch, A: Operand, b: Operand, l2: jax.Array) -> jax.Array:
     if _is_real(A, b) and not _is_real(SA):
         SA, Sb = (jnp.concatenate([y.real, y.imag]) for y in (SA, Sb))
     rows, unknowns = SA.shape
-    x = _solve(SA, a_lost, Sb.reshape(rows, -1), b_lost, l2.astype(precision))
+    x = on_auto_axes(_solve, SA, a_lost, Sb.reshape(rows, -1), b_lost, l2.astype(precision))
     # A traced l2 escapes the checks, and must not give a plausible answer.
     valid = l2 > 0 if rows < unknowns else l2 >= 0
     return jnp.where(valid, x, jnp.nan).reshape(unknowns, *Sb.shape[1:])
@@ -124,7 +126,7 @@ def _sketched(S: Sketch, x: Operand) -> tuple[jax.Array, jax.Array | int]:
     """`(y, e)` with S·x = y·2ᵉ, column by column."""
     if isinstance(x, CP):
         x, lost = rescaled_cp(x)
-        return matmul(S @ KhatriRao(x.factors), x.weights), lost
+        return dot(S @ KhatriRao(x.factors), x.weights), lost
     if isinstance(x, KhatriRao):
         factors, lost = rescaled_factors(x.factors, axis=0)
         return S @ KhatriRao(factors), lost
@@ -141,7 +143,7 @@ def _solve(
     units = _column_units(lax.stop_gradient(scaled), own, or_zero(sizes.max()))
     b, b_units = rescaled(b, axis=0)
     y = _ridge(shift(a, a_lost - units), b, shift(l2, -2 * units))
-    return shift(y, b_lost + b_units - units[:, None])
+    return shift(y, (b_lost + b_units)[None] - units[:, None])
 
 
 def _column_units(scaled: jax.Array, own: jax.Array, common: jax.Array) -> jax.Array:
@@ -156,17 +158,17 @@ def _column_units(scaled: jax.Array, own: jax.Array, common: jax.Array) -> jax.A
 
 def _stacked(a: jax.Array, penalties: jax.Array) -> jax.Array:
     # With the ridge's rows first, Householder reflections stay accurate when they dwarf `a`.
-    return jnp.concatenate([jnp.diag(safe_sqrt(penalties)), a])
+    return jnp.concatenate([jnp.diag(safe_sqrt(penalties)).astype(a.dtype), a])
 
 
 def _ridge(a: jax.Array, b: jax.Array, penalties: jax.Array) -> jax.Array:
     """Minimise ‖ay − b‖² + Σⱼ penalties[j]·|yⱼ|², without squaring the condition number."""
     inverse = pseudoinverse(_stacked(a, penalties))
     solver = inverse[:, len(penalties) :]
-    y = matmul(solver, b)
+    y = dot(solver, b)
     # Newton steps repair the rounding of an explicit inverse. They also carry the first and
     # second derivatives in l2 at 0, which the square root above loses.
     for _ in range(2):
-        pull = matmul(inverse, matmul(hermitian(inverse), penalties[:, None] * y))
-        y += matmul(solver, b - matmul(a, y)) - pull
+        pull = dot(inverse, dot(hermitian(inverse), times(penalties[:, None], y)))
+        y += dot(solver, b.astype(y.dtype) - dot(a, y)) - pull
     return y

@@ -7,8 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.promotion import dot, promoting
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.linalg.checks import as_dense, check_finite, check_sketch
+from kfjlt_jax.inputs.arrays import as_array
+from kfjlt_jax.linalg.checks import check_finite, check_sketch
 from kfjlt_jax.linalg.factorisations import SVD, hermitian, orthonormal_basis, svd
 from kfjlt_jax.linalg.scaling import rescaled, shift
 from kfjlt_jax.sketches.base import Sketch
@@ -58,7 +61,7 @@ def low_rank(S: Sketch | Sequence[Sketch], A: Any) -> SVD:
 
 
 def _checked_rows(sketches: Sequence[Any], A: Any) -> jax.Array:
-    A = as_dense(A, "A")
+    A = as_array(A, "A")
     for S in sketches:
         size = math.prod(S.in_shape)
         if A.shape[1:] not in ((size,), S.in_shape) or not A.size:
@@ -71,19 +74,32 @@ def _checked_rows(sketches: Sequence[Any], A: Any) -> jax.Array:
 
 @jax.jit
 def _range_finder(S: Sketch, A: jax.Array) -> jax.Array:
-    sample = S(A.reshape(len(A), *S.in_shape)).reshape(len(A), -1)
+    return on_auto_axes(_basis, _sketched_rows(S, A))
+
+
+def _sketched_rows(S: Sketch, A: jax.Array) -> jax.Array:
+    # S(A) would take a flat A for one tensor, if that were the sketch's shape.
+    return S(A) if A.shape[1:] == S.in_shape else (S @ A.T).T
+
+
+def _basis(sample: jax.Array) -> jax.Array:
     # Scaling the columns leaves the basis as it is.
-    return orthonormal_basis(rescaled(sample, axis=0)[0])
+    return orthonormal_basis(rescaled(sample.reshape(len(sample), -1), axis=0)[0])
 
 
 @jax.jit
 def _low_rank(sketches: tuple[Sketch, ...], A: jax.Array) -> SVD:
-    bases = jnp.concatenate([_range_finder(S, A) for S in sketches], axis=1)
-    basis = bases if len(sketches) == 1 else orthonormal_basis(bases)
-    small, lost = rescaled(matmul(hermitian(basis), A.reshape(len(A), -1)))
-    if len(sketches) > 1:
+    return on_auto_axes(_projected_svd, [_range_finder(S, A) for S in sketches], A)
+
+
+def _projected_svd(parts: Sequence[jax.Array], A: jax.Array) -> SVD:
+    """The SVD of the mean of the projections of `A` on these orthonormal bases."""
+    bases = promoting(jnp.concatenate)(parts, axis=1)
+    basis = bases if len(parts) == 1 else orthonormal_basis(bases)
+    small, lost = rescaled(dot(hermitian(basis), A.reshape(len(A), -1)))
+    if len(parts) > 1:
         # The mean projector is bases·basesᴴ/T. Apply it in the coordinates of the joint basis.
         overlap = matmul(hermitian(basis), bases)
-        small = matmul(matmul(overlap, hermitian(overlap)) / len(sketches), small)
+        small = matmul(matmul(overlap, hermitian(overlap)) / len(parts), small)
     u, s, vh = svd(small)
     return matmul(basis, u), shift(s, lost), vh

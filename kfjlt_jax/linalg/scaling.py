@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import Axis, safe_norm
+from kfjlt_jax._jax.promotion import norms, times
+from kfjlt_jax._numerics import Axis
 from kfjlt_jax.structured import CP
 
 # The exponent of zero: below every other, yet safe to add to.
@@ -19,7 +20,7 @@ ZERO = -(2**24)
 
 def exponent(x: jax.Array, axis: Axis = None) -> jax.Array:
     """The integer nearest log₂‖x‖ over `axis`, or `ZERO`. It is 0 for a norm that is not finite."""
-    norm = safe_norm(lax.stop_gradient(x), axis)
+    norm = norms(lax.stop_gradient(x), axis)
     nearest = jnp.round(jnp.log2(jnp.where(jnp.isfinite(norm) & (norm > 0), norm, 1)))
     return jnp.where(norm == 0, ZERO, nearest.astype(jnp.int32))
 
@@ -35,7 +36,7 @@ def shift(x: jax.Array, e: jax.Array) -> jax.Array:
     bits = jnp.int32 if info.bits == 32 else jnp.int64
     for part in (e // 2, e - e // 2):
         biased = jnp.clip(part, info.minexp, info.maxexp - 1).astype(bits) + info.maxexp - 1
-        x = x * lax.bitcast_convert_type(biased << info.nmant, info.dtype)
+        x = times(x, lax.bitcast_convert_type(biased << info.nmant, info.dtype))
     return x
 
 

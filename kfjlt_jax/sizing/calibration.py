@@ -107,16 +107,17 @@ def _run_trials(
     delta: float,
 ) -> _Verdict:
     @jax.jit
-    def worst(key: jax.Array, call: int, x: Vectors) -> jax.Array:
-        keys = jax.random.split(jax.random.fold_in(key, call), _TRIALS_PER_CALL)
+    def worst(key: jax.Array, call: jax.Array, x: Vectors) -> jax.Array:
+        key = jax.random.fold_in(jax.random.fold_in(key, m), call)
+        keys = jax.random.split(key, _TRIALS_PER_CALL)
         # One at a time: whatever fits in memory once can be calibrated.
         return lax.map(lambda k: distortion(draw(k), x).max(), keys)
 
     seen, failures = [], 0
     for call in range(math.ceil(_EXPECTED_FAILURES / delta / _TRIALS_PER_CALL)):
-        values = worst(jax.random.fold_in(key, m), call, x)
+        values = worst(key, jax.device_put(np.uint32(call)), x)
         check_finite(values, "x")
-        seen.append(np.asarray(values))
+        seen.append(jax.device_get(values))
         failures += int(np.sum(seen[-1] > eps))
         if failures > _ALLOWED_FAILURES:
             break

@@ -5,9 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._numerics import matmul, safe_divide, safe_norm
+from kfjlt_jax._jax.placement import jit_on_auto_axes
+from kfjlt_jax._jax.promotion import norms, ratio, times
+from kfjlt_jax._numerics import matmul
+from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import check_fits
-from kfjlt_jax.linalg.checks import as_dense, check_finite
+from kfjlt_jax.linalg.checks import check_finite
 from kfjlt_jax.linalg.factorisations import hermitian
 from kfjlt_jax.linalg.scaling import rescaled_factors
 from kfjlt_jax.structured import KhatriRao, checked_cp, checked_khatri_rao
@@ -56,9 +59,9 @@ def _checked_matrix(A: Any) -> jax.Array | KhatriRao:
         A = checked_khatri_rao(A)
         shape = (*(len(f) for f in A.factors), A.factors[0].shape[1])
         fix = "Take each factor's scores: their Kronecker product bounds the exact ones above."
-        check_fits(shape, A.factors[0].dtype, "The matrix behind exact leverage scores", fix)
+        check_fits(shape, A.factors[0].dtype, "The matrix behind exact leverage scores", fix, A)
         return A
-    A = as_dense(A, "A")
+    A = as_array(A, "A")
     if A.ndim != 2 or not A.size:
         raise ValueError(
             f"A must be a non-empty matrix (N, R), got shape {A.shape}. "
@@ -67,16 +70,18 @@ def _checked_matrix(A: Any) -> jax.Array | KhatriRao:
     return A
 
 
-@jax.jit
+@jit_on_auto_axes
 def _leverage_scores(A: jax.Array | KhatriRao) -> jax.Array:
     if isinstance(A, KhatriRao):
         A = KhatriRao(rescaled_factors(A.factors, axis=0)[0]).to_dense()
     return jnp.where(jnp.all(jnp.isfinite(A)), row_leverage(A), jnp.nan)
 
 
-@jax.jit
+@jit_on_auto_axes
 def _largest_cosine(factors: tuple[jax.Array, ...]) -> jax.Array:
     scaled, _ = rescaled_factors(factors, axis=0)
-    units = [safe_divide(f, safe_norm(f, axis=0)) for f in scaled]
+    units = [ratio(f, norms(f, axis=0)) for f in scaled]
     cosines = jnp.abs(jnp.stack([matmul(hermitian(u), u) for u in units]))
-    return jnp.minimum(jnp.max(cosines * (1 - jnp.eye(cosines.shape[1], dtype=cosines.dtype))), 1)
+    return jnp.minimum(
+        jnp.max(times(cosines, 1 - jnp.eye(cosines.shape[1], dtype=cosines.dtype))), 1
+    )

@@ -1,6 +1,5 @@
 """Norms of structured inputs, from their factors."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.lapack import triangular_factor
+from kfjlt_jax._jax.promotion import product
 from kfjlt_jax._numerics import abs2, matmul
 from kfjlt_jax.linalg.factorisations import hermitian
 from kfjlt_jax.structured import CP, Kron
@@ -15,13 +15,13 @@ from kfjlt_jax.structured import CP, Kron
 
 def kron_squared_norms(x: Kron) -> jax.Array:
     """‖x‖² for each vector of the batch, in O(Σ nₖ)."""
-    return functools.reduce(jnp.multiply, (abs2(f).sum(-1) for f in x.factors))
+    return product(abs2(f).sum(-1) for f in x.factors)
 
 
 def cp_squared_norm(cp: CP) -> jax.Array:
     """‖cp‖² in O(R²·Σ nₖ), or O(R⁴·d) more where its components nearly cancel."""
-    gram = functools.reduce(jnp.multiply, (matmul(hermitian(f), f) for f in cp.factors))
-    terms = cp.weights.conj()[:, None] * gram * cp.weights
+    gram = product(matmul(hermitian(f), f) for f in cp.factors)
+    terms = cp.weights.conj()[:, None] * gram * cp.weights[None]
     total = terms.sum().real
     # The Gram formula loses twice the digits that the components do: for the difference of two
     # close vectors it gives noise. Its derivative is sound, so only the value is replaced.
@@ -39,9 +39,9 @@ def _orthogonalised(cp: CP) -> jax.Array:
 
     zeros = jnp.zeros((rank, rank), cp.weights.dtype)
 
-    def add_mode(product: jax.Array, factor: jax.Array) -> tuple[jax.Array, None]:
-        return lax.scan(lambda r, row: (triangle([r, product * row]), None), zeros, factor)
+    def add_mode(so_far: jax.Array, factor: jax.Array) -> tuple[jax.Array, None]:
+        return lax.scan(lambda r, row: (triangle([r, so_far * row[None]]), None), zeros, factor)
 
     factors = jnp.stack([triangle([f, zeros]) for f in cp.factors])
-    product, _ = lax.scan(add_mode, factors[0], factors[1:])
-    return abs2(matmul(product, cp.weights)).sum()
+    whole, _ = lax.scan(add_mode, factors[0], factors[1:])
+    return abs2(matmul(whole, cp.weights)).sum()

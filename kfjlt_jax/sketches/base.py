@@ -19,7 +19,7 @@ from kfjlt_jax._jax.placement import (
     placement_of,
     typed_spec,
 )
-from kfjlt_jax._numerics import matmul
+from kfjlt_jax._jax.promotion import dot
 from kfjlt_jax.inputs.arrays import as_array, working_dtype
 from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits
 from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp, checked_khatri_rao, checked_kron
@@ -85,8 +85,6 @@ class Sketch(abc.ABC):
 
     def adjoint(self, y: Any) -> jax.Array:
         """Sᴴy, from `(..., *out_shape)` to `(..., *in_shape)`. The result is dense."""
-        if isinstance(y, Kron | KhatriRao | CP):
-            raise TypeError(f"y must be an array, got a {type(y).__name__}. Pass y.to_dense().")
         y = as_array(y, "y")
         return _adjoint(self, y, placement_of(y))
 
@@ -110,8 +108,8 @@ class Sketch(abc.ABC):
 
     def _cp(self, x: CP) -> jax.Array:
         """A CP tensor to `out_shape`: the weighted sum of its components' sketches."""
-        _check_output(self, x.weights.shape, x.weights.dtype)
-        return matmul(jnp.moveaxis(self._kron(Kron([f.T for f in x.factors])), 0, -1), x.weights)
+        _check_output(self, x.weights.shape, x.weights)
+        return dot(jnp.moveaxis(self._kron(Kron([f.T for f in x.factors])), 0, -1), x.weights)
 
     def _takes_factors(self, shape: Shape) -> bool:
         """Whether a structured input may have modes of these sizes."""
@@ -154,16 +152,16 @@ class VectorSketch(RowSketch):
         return self.shape in (shape, (math.prod(shape),))
 
     def _kron(self, x: Kron) -> jax.Array:
-        self._check_formable(batch_shape(x), x.factors[0].dtype)
+        self._check_formable(batch_shape(x), x.factors)
         return self._dense(x.to_dense().reshape(*batch_shape(x), *self.shape))
 
     def _cp(self, x: CP) -> jax.Array:
-        self._check_formable((), x.weights.dtype)
+        self._check_formable((), x.factors)
         return self._dense(x.to_dense().reshape(self.shape))
 
-    def _check_formable(self, batch: Shape, dtype: DTypeLike) -> None:
+    def _check_formable(self, batch: Shape, factors: Sequence[jax.Array]) -> None:
         fix = "This sketch forms its input. Use kf.kfjlt, kf.trp or kf.tensor_sketch, which do not."
-        check_fits((*batch, *self.shape), dtype, "The dense input", fix)
+        check_fits((*batch, *self.shape), factors[0].dtype, "The dense input", fix, factors)
 
 
 def checked_sizes(shape: ShapeLike, m: int) -> tuple[Shape, int]:
@@ -203,9 +201,9 @@ def _check_factors(S: Sketch, shape: Shape, kind: str) -> None:
         )
 
 
-def _check_output(S: Sketch, batch: Shape, dtype: DTypeLike) -> None:
+def _check_output(S: Sketch, batch: Shape, *inputs: jax.Array) -> None:
     fix = "Use fewer rows, or sketch the batch in parts."
-    check_fits((*batch, *S.out_shape), dtype, "The sketch's output", fix)
+    check_fits((*batch, *S.out_shape), inputs[0].dtype, "The sketch's output", fix, inputs)
 
 
 def _batch_of(S: Sketch, shape: Shape) -> Shape:
@@ -246,7 +244,7 @@ _jit_placed = functools.partial(jax.jit, static_argnums=2)
 @_jit_placed
 def _call_dense(S: Sketch, x: jax.Array, place: Placement | None) -> jax.Array:
     batch = _batch_of(S, x.shape)
-    _check_output(S, batch, x.dtype)
+    _check_output(S, batch, x)
     sketch = functools.partial(_sketch_placed, batch=batch, place=place)
     return on_auto_axes(sketch, S, x, out_spec=typed_spec(x)[: len(batch)])
 
@@ -265,7 +263,7 @@ def _sketch_batch(
     S: Sketch, factors: Sequence[jax.Array], places: Sequence[Placement | None]
 ) -> jax.Array:
     batch = batch_shape(Kron(factors))
-    _check_output(S, batch, factors[0].dtype)
+    _check_output(S, batch, *factors)
     spec = broadcast_specs(
         [p.batch_spec(f.shape[:-1]) for f, p in zip(factors, places, strict=True) if p]
     )
@@ -288,7 +286,7 @@ def _call_cp(S: Sketch, x: CP) -> jax.Array | CP:
 def _matmul_khatri_rao(S: Sketch, A: KhatriRao) -> jax.Array:
     _check_factors(S, tuple(len(f) for f in A.factors), "KhatriRao")
     rank = A.factors[0].shape[1]
-    _check_output(S, (rank,), A.factors[0].dtype)
+    _check_output(S, (rank,), *A.factors)
 
     def sketch(S: Sketch, A: KhatriRao) -> jax.Array:
         y = S._kron(Kron([f.T for f in A.factors]))
@@ -305,7 +303,7 @@ def _matmul_dense(S: Sketch, A: jax.Array, place: Placement | None) -> jax.Array
             f"A must have shape ({size},) or ({size}, k), got {A.shape}. "
             "Use S(x) for a tensor, or for vectors along the last axis."
         )
-    _check_output(S, batch, A.dtype)
+    _check_output(S, batch, A)
     transposed = place and Placement(place.sizes, place.spec and place.spec[::-1])
 
     def sketch(S: Sketch, A: jax.Array) -> jax.Array:
@@ -324,7 +322,7 @@ def _adjoint(S: Sketch, y: jax.Array, place: Placement | None) -> jax.Array:
             "Put batch axes first."
         )
     fix = "The adjoint is dense. To pull back to factors, differentiate S(kf.Kron(...))."
-    check_fits((*batch, *S.in_shape), y.dtype, "The adjoint's output", fix)
+    check_fits((*batch, *S.in_shape), y.dtype, "The adjoint's output", fix, y)
 
     def adjoint(S: Sketch, y: jax.Array) -> jax.Array:
         spec = place.batch_spec(batch) if place else ()

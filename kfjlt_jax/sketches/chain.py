@@ -4,13 +4,14 @@ import dataclasses
 import math
 
 import jax
-from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.export import exportable
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.sketches.base import Shape, Sketch, batch_shape, sketch_factors
 from kfjlt_jax.structured import CP, Kron
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Chain(Sketch):
@@ -37,28 +38,29 @@ class Chain(Sketch):
         modes = self.second._modes() if self._passes_factors() else []
         return [Chain(*pair) for pair in zip(self.first._modes(), modes, strict=bool(modes))]
 
-    def _check_middle(self, batch: Shape, dtype: DTypeLike) -> None:
+    def _check_middle(self, batch: Shape, *inputs: jax.Array) -> None:
         fix = "Give the first sketch fewer rows, or sketch the batch in parts."
-        check_fits((*batch, *self.first.out_shape), dtype, "The first sketch's output", fix)
+        shape = (*batch, *self.first.out_shape)
+        check_fits(shape, inputs[0].dtype, "The first sketch's output", fix, inputs)
 
     def _finish(self, y: jax.Array, batch: Shape) -> jax.Array:
         return self.second._dense(y.reshape(*batch, *self.second.in_shape))
 
     def _dense(self, x: jax.Array) -> jax.Array:
         batch = x.shape[: -len(self.in_shape)]
-        self._check_middle(batch, x.dtype)
+        self._check_middle(batch, x)
         return self._finish(self.first._dense(x), batch)
 
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         batch = x.shape[: -len(self.in_shape)]
-        self._check_middle(batch, x.dtype)
+        self._check_middle(batch, x)
         return self._finish(self.first._sharded(x, blocks), batch)
 
     def _kron(self, x: Kron) -> jax.Array:
         if self._passes_factors():
             modes = zip(self.first._modes(), x.factors, strict=True)
             return self.second._kron(Kron([S._dense(f) for S, f in modes]))
-        self._check_middle(batch_shape(x), x.factors[0].dtype)
+        self._check_middle(batch_shape(x), *x.factors)
         return self._finish(self.first._kron(x), batch_shape(x))
 
     def _cp(self, x: CP) -> jax.Array:

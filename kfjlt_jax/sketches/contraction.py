@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.export import least_size
 from kfjlt_jax._jax.placement import replicated
+from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._numerics import einsum
 from kfjlt_jax.structured import kron_rows
 
@@ -17,15 +19,23 @@ _SCRATCH = 2**21
 
 Rows = Callable[[jax.Array], jax.Array]
 
+_tensordot, _einsum = promoting(jnp.tensordot), promoting(einsum)
 
-def contract_rows(x: jax.Array, rows: Rows, m: int, order: int) -> jax.Array:
-    """Inner products `(..., m)` of the last `order` axes of `x` with `rows(i)`, `(len(i), ...)`."""
+
+def contract_rows(
+    x: jax.Array, rows: Rows, m: int, order: int, scratch: int | None = None
+) -> jax.Array:
+    """Inner products `(..., m)` of the last `order` axes of `x` with `rows(i)`, `(len(i), ...)`.
+
+    The rows are asked for in equal runs of at most `scratch` entries, or one by one if longer.
+    """
 
     def products(i: jax.Array) -> jax.Array:
         modes = list(range(-order, 0))
-        return jnp.tensordot(x, rows(i), (modes, modes), precision=lax.Precision.HIGHEST)
+        return _tensordot(x, rows(i), (modes, modes), precision=lax.Precision.HIGHEST)
 
-    return _in_chunks(products, m, max(_SCRATCH, x.size) // math.prod(x.shape[-order:]))
+    scratch = scratch or max(_SCRATCH, least_size(x.shape))
+    return _in_chunks(products, m, scratch // math.prod(x.shape[-order:]))
 
 
 def contract_kron_rows(x: jax.Array, rows: Sequence[jax.Array], blocks: Sequence[int]) -> jax.Array:
@@ -46,12 +56,13 @@ def contract_kron_rows(x: jax.Array, rows: Sequence[jax.Array], blocks: Sequence
         for g in sorted(range(len(groups)), key=lambda g: -lengths[g]):
             factor = kron_rows([rows[k][i] for k in groups[g]]).reshape(-1, parts[g], lengths[g])
             kept = [a for a in axes if a not in (2 * g + 1, row_axis)] + [row_axis]
-            y = einsum(y, [..., *axes], factor, [row_axis, 2 * g, 2 * g + 1], [..., *kept])
+            y = _einsum(y, [..., *axes], factor, [row_axis, 2 * g, 2 * g + 1], [..., *kept])
             axes = kept
         return jnp.sum(y, axis=tuple(range(len(batch), y.ndim - 1)))
 
-    per_row = x.size // max(lengths) + sum(lengths)
-    return _in_chunks(products, m, max(_SCRATCH, x.size) // per_row)
+    size = least_size(x.shape)
+    per_row = size // max(lengths) + sum(lengths)
+    return _in_chunks(products, m, max(_SCRATCH, size) // per_row)
 
 
 def _merge_modes(shape: Sequence[int], blocks: Sequence[int]) -> list[list[int]]:

@@ -40,7 +40,7 @@ def _balanced_shape(n: int, order: int) -> tuple[int, ...]:
 @functools.partial(jax.jit, static_argnames="shape")
 def _fold(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     batch = x.shape[:-1]
-    check_fits((*batch, *shape), x.dtype, "The folded x", "Fold the batch in parts.")
+    check_fits((*batch, *shape), x.dtype, "The folded x", "Fold the batch in parts.", x)
     padding = [(0, 0)] * len(batch) + [(0, math.prod(shape) - x.shape[-1])]
     return on_auto_axes(
         lambda x: jnp.pad(x, padding).reshape(*batch, *shape), x, out_spec=typed_spec(x)[:-1]

@@ -12,6 +12,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from kfjlt_jax._jax.cpu import computed_once, in_cache
+from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.keys import for_each_key
+from kfjlt_jax._jax.promotion import select, times
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_flag, as_key, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
@@ -55,7 +58,10 @@ class _SampledTransform(RowSketch):
         return self.transform.removeprefix("real_")
 
     def _draw(self, lengths: Shape, dtype: DTypeLike) -> Draw:
-        sign_key, row_key = jax.random.split(self.key)
+        return for_each_key(lambda key: self._draw_from(key, lengths, dtype), self.key)
+
+    def _draw_from(self, key: jax.Array, lengths: Shape, dtype: DTypeLike) -> Draw:
+        sign_key, row_key = jax.random.split(key)
         coins = computed_once(random_signs(sign_key, (sum(lengths) + 1,), real_dtype(dtype)))
         signs = split_modes(coins[:-1], lengths)
         signs[0] *= math.sqrt((2 if self.transform == "real_dft" else 1) / self.m)
@@ -81,9 +87,10 @@ class _SampledTransform(RowSketch):
             real, imag = (z + w) * 0.5, (z - w) * -0.5j
         else:
             real, imag = z.real, z.imag
-        return jnp.where(draw.imaginary, imag, real)
+        return select(draw.imaginary, imag, real)
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class KFJLT(_SampledTransform):
@@ -92,7 +99,7 @@ class KFJLT(_SampledTransform):
     def _dense(self, x: jax.Array) -> jax.Array:
         padded = [padded_length(self._basis, n) for n in self.shape]
         fix = "Use transform='dct', which pads nothing, or pass a Kron or CP."
-        check_fits((*x.shape[: -len(padded)], *padded), x.dtype, "The mixed tensor", fix)
+        check_fits((*x.shape[: -len(padded)], *padded), x.dtype, "The mixed tensor", fix, x)
         draw = self._draw(self.shape, x.dtype)
         sample = functools.partial(sample_tensor, self._basis, signs=draw.signs, rows=draw.rows)
         sketch = functools.partial(self._outputs, sample, draw=draw)
@@ -107,12 +114,13 @@ class KFJLT(_SampledTransform):
         # A fast transform would move the tensor. Its sampled rows are Kronecker vectors.
         draw = self._draw(self.shape, x.dtype)
         factors = [
-            s * entries(self._basis, i[:, None], jnp.arange(n), n, s.dtype)
+            times(s, entries(self._basis, i[:, None], jnp.arange(n)[None], n, s.dtype))
             for s, i, n in zip(draw.signs, draw.rows, self.shape, strict=True)
         ]
         return self._outputs(lambda x: contract_kron_rows(x, factors, blocks), x, draw)
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class FJLT(_SampledTransform, VectorSketch):
@@ -126,13 +134,13 @@ class FJLT(_SampledTransform, VectorSketch):
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         size, order = math.prod(self.shape), len(self.shape)
         draw = self._draw((size,), x.dtype)
-        columns = jnp.arange(size, dtype=np.uint32).reshape(self.shape)
+        columns = jnp.arange(size, dtype=np.uint32).reshape(1, *self.shape)
 
         def rows(i: jax.Array) -> jax.Array:
             indices = draw.rows[0][i].reshape(-1, *[1] * order)
             return entries(self._basis, indices, columns, size, real_dtype(x.dtype))
 
-        signed = x * draw.signs[0].reshape(self.shape)
+        signed = times(x, draw.signs[0].reshape(self.shape))
         return self._outputs(lambda x: contract_rows(x, rows, self.m, order), signed, draw)
 
 

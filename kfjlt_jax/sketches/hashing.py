@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from kfjlt_jax._jax.cpu import fenced
+from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.placement import replicated
+from kfjlt_jax._jax.promotion import product, times
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key
 from kfjlt_jax.sketches.base import (
@@ -29,6 +30,7 @@ def _add_to_buckets(x: jax.Array, buckets: jax.Array, m: int) -> jax.Array:
     return sums.at[..., buckets].add(x, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class CountSketch(VectorSketch):
@@ -36,9 +38,10 @@ class CountSketch(VectorSketch):
 
     def _dense(self, x: jax.Array) -> jax.Array:
         buckets, signs = random_hashes(self.key, self.shape, self.m, real_dtype(x.dtype))
-        return _add_to_buckets(x * signs, buckets, self.m)
+        return _add_to_buckets(times(x, signs), buckets, self.m)
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TensorSketch(RowSketch):
@@ -51,17 +54,17 @@ class TensorSketch(RowSketch):
     def _dense(self, x: jax.Array) -> jax.Array:
         buckets, signs = replicated(self._hashes(x.dtype), beside=x)
         joint = functools.reduce(lambda a, b: (a + b) % self.m, jnp.ix_(*buckets))
-        return _add_to_buckets(functools.reduce(operator.mul, jnp.ix_(*signs), x), joint, self.m)
+        return _add_to_buckets(product([x, *jnp.ix_(*signs)]), joint, self.m)
 
     def _kron(self, x: Kron) -> jax.Array:
         # Adding buckets modulo m is a circular convolution of the factors' CountSketches.
         real = not jnp.iscomplexobj(x.factors[0])
         fft, ifft = (jnp.fft.rfft, jnp.fft.irfft) if real else (jnp.fft.fft, jnp.fft.ifft)
         spectra = (
-            fenced(fft, _add_to_buckets(f * signs, buckets, self.m))
+            fenced(fft, _add_to_buckets(times(f, signs), buckets, self.m))
             for f, buckets, signs in zip(x.factors, *self._hashes(x.factors[0].dtype), strict=True)
         )
-        return fenced(ifft, functools.reduce(operator.mul, spectra), self.m)
+        return fenced(ifft, product(spectra), self.m)
 
 
 def count_sketch(key: jax.Array, shape: ShapeLike, m: int) -> Sketch:

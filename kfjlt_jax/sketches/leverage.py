@@ -1,13 +1,14 @@
 """Row sampling by the leverage scores of a Khatri-Rao product's factors."""
 
 import dataclasses
-import functools
-import operator
 
 import jax
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.promotion import product, times
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key
 from kfjlt_jax.sketches.base import RowSketch, Sketch, checked_sizes
@@ -16,6 +17,7 @@ from kfjlt_jax.transforms.fast import take
 from kfjlt_jax.transforms.leverage import leverage_probabilities, weighted_rows
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LeverageSampling(RowSketch):
@@ -25,23 +27,22 @@ class LeverageSampling(RowSketch):
 
     def _draw(self, dtype: DTypeLike) -> tuple[list[jax.Array], list[jax.Array]]:
         """Each mode's rows, and its share of their weights. A product of chances may underflow."""
-        keys = jax.random.split(self.key, len(self.shape))
-        draws = [
-            weighted_rows(key, jax.lax.stop_gradient(p), self.m)
-            for key, p in zip(keys, self.probabilities, strict=True)
-        ]
+
+        def draw(key: jax.Array, *probabilities: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
+            modes = zip(jax.random.split(key, len(self.shape)), probabilities, strict=True)
+            return [weighted_rows(key, p, self.m) for key, p in modes]
+
+        draws = for_each_key(draw, self.key, *jax.lax.stop_gradient(self.probabilities))
         weights = [p.astype(real_dtype(dtype)) ** -0.5 for _, p in draws]
         return [rows for rows, _ in draws], weights
 
     def _dense(self, x: jax.Array) -> jax.Array:
         rows, weights = self._draw(x.dtype)
-        return take(x, rows) * functools.reduce(operator.mul, weights, self.m**-0.5)
+        return times(take(x, rows), product([self.m**-0.5, *weights]))
 
     def _kron(self, x: Kron) -> jax.Array:
         draws = zip(x.factors, *self._draw(x.factors[0].dtype), strict=True)
-        return (
-            functools.reduce(operator.mul, (take(f, [i]) * w for f, i, w in draws)) * self.m**-0.5
-        )
+        return product(times(take(f, [i]), w) for f, i, w in draws) * self.m**-0.5
 
 
 @jax.jit

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.keys import for_each_key
+from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._numerics import einsum
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_shape, check_choice
@@ -17,6 +20,7 @@ from kfjlt_jax.transforms.distributions import DISTRIBUTIONS
 from kfjlt_jax.transforms.matrices import padded_length
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Modewise(Sketch):
@@ -36,7 +40,7 @@ class Modewise(Sketch):
         return self.m
 
     def _modes(self) -> list[Sketch]:
-        keys = jax.random.split(self.key, len(self.shape))
+        keys = for_each_key(lambda key: jax.random.split(key, len(self.shape)), self.key)
         return [_mode_map(*a, self.kind) for a in zip(keys, self.shape, self.m, strict=True)]
 
     def _by_shrinkage(self) -> list[int]:
@@ -59,7 +63,7 @@ class Modewise(Sketch):
             axis, parts = k - len(maps), blocks[k] if waits[k] else 1
             A = maps[k]._matrix(dtype).reshape(self.m[k], parts, -1)
             x = jnp.moveaxis(x, axis, -1)
-            x = einsum("...pj,ipj->p...i", x.reshape(*x.shape[:-1], *A.shape[1:]), A)
+            x = promoting(einsum)("...pj,ipj->p...i", x.reshape(*x.shape[:-1], *A.shape[1:]), A)
             x = jnp.moveaxis(x, -1, axis)
         return jnp.sum(x, axis=tuple(range(x.ndim - rank)))
 

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 import math
-import operator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from kfjlt_jax._numerics import matmul
+from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.keys import draws_batches_whole, for_each_key
+from kfjlt_jax._jax.promotion import dot, product
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_size, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
@@ -27,7 +28,12 @@ from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS, random_entries, split_modes
 
+# A generator that draws a batch whole gives a run of rows from the first one's key, so the runs
+# are part of the matrix. Saved sketches depend on this size, in entries: it can never change.
+_RUN = 2**21
 
+
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class RandomProjection(VectorSketch):
@@ -36,19 +42,21 @@ class RandomProjection(VectorSketch):
     dist: str = dataclasses.field(metadata=STATIC)
 
     def _rows(self, indices: jax.Array, dtype: DTypeLike) -> jax.Array:
-        """Unscaled rows. Each has its own key, so the matrix is the same however it is cut."""
+        """Unscaled rows. Each has its own key, so most generators allow them to be cut anyhow."""
 
-        def row(i: jax.Array) -> jax.Array:
-            key = jax.random.fold_in(self.key, i)
+        def row(key: jax.Array, i: jax.Array) -> jax.Array:
+            key = jax.random.fold_in(key, i)
             return random_entries(key, self.dist, self.shape, math.prod(self.shape), dtype)
 
-        return jax.vmap(row)(indices)
+        return for_each_key(jax.vmap(row, (None, 0)), self.key, indices)
 
     def _dense(self, x: jax.Array) -> jax.Array:
         rows = functools.partial(self._rows, dtype=real_dtype(x.dtype))
-        return contract_rows(x, rows, self.m, len(self.shape)) * self.m**-0.5
+        scratch = _RUN if draws_batches_whole(self.key) else None
+        return contract_rows(x, rows, self.m, len(self.shape), scratch) * self.m**-0.5
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TRP(RowSketch):
@@ -61,8 +69,10 @@ class TRP(RowSketch):
         """One matrix `(repeats·m, n_k)` for each mode."""
         shape = (self.repeats * self.m, sum(self.shape))
         check_fits(shape, dtype, "The TRP's factors", "Use fewer rows or repeats, or kf.kfjlt.")
-        lengths = np.repeat(self.shape, self.shape) if self.dist == "very_sparse" else 1
-        draws = random_entries(self.key, self.dist, shape, lengths, real_dtype(dtype))
+        lengths = np.repeat(self.shape, self.shape)[None] if self.dist == "very_sparse" else 1
+        draws = for_each_key(
+            lambda key: random_entries(key, self.dist, shape, lengths, real_dtype(dtype)), self.key
+        )
         return split_modes(draws, self.shape)
 
     def _add_repeats(self, y: jax.Array) -> jax.Array:
@@ -77,9 +87,9 @@ class TRP(RowSketch):
 
     def _kron(self, x: Kron) -> jax.Array:
         dtype, fix = x.factors[0].dtype, "Use fewer repeats, or sketch the batch in parts."
-        check_fits((*batch_shape(x), self.repeats, self.m), dtype, "The TRP's repeats", fix)
-        products = (matmul(f, A.T) for f, A in zip(x.factors, self._factors(dtype), strict=True))
-        return self._add_repeats(functools.reduce(operator.mul, products))
+        check_fits((*batch_shape(x), self.repeats, self.m), dtype, "The TRP's repeats", fix, x)
+        products = (dot(f, A.T) for f, A in zip(x.factors, self._factors(dtype), strict=True))
+        return self._add_repeats(product(products))
 
 
 def random_projection(

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.keys import for_each_key
+
 DISTRIBUTIONS = ("gaussian", "rademacher", "sparse", "very_sparse")
 
 
@@ -34,7 +36,7 @@ def random_hashes(
     key: jax.Array, shape: Sequence[int], m: int, dtype: DTypeLike
 ) -> tuple[jax.Array, jax.Array]:
     """Independent buckets in 0..m-1, as int32, and independent signs."""
-    bits = jax.random.bits(key, shape, np.uint32)
+    bits = for_each_key(lambda key: jax.random.bits(key, shape, np.uint32), key)
     return ((bits >> 1) % np.uint32(m)).astype(np.int32), _sign(bits, dtype)
 
 

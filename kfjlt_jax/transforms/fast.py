@@ -3,9 +3,7 @@
 Each is √n times the unitary transform, as in `matrices`, and is applied after random signs.
 """
 
-import functools
 import math
-import operator
 from collections.abc import Sequence
 
 import jax
@@ -14,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.cpu import computed_once, fenced
+from kfjlt_jax._jax.promotion import product, times
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.transforms.matrices import matrix, padded_length
 
@@ -31,7 +30,7 @@ def take(x: jax.Array, rows: Arrays) -> jax.Array:
 def sample_tensor(transform: str, x: jax.Array, signs: Arrays, rows: Arrays) -> jax.Array:
     """Entries `(..., m)` of (F₁D₁ ⊗ … ⊗ F_d D_d)x, for `x` of shape `(..., n_1, ..., n_d)`."""
     if transform == "dft":
-        return _sample_dft(functools.reduce(operator.mul, jnp.ix_(*signs), x), rows)
+        return sample_dft(product([x, *jnp.ix_(*signs)]), rows)
     for s in reversed(signs):
         x = jnp.moveaxis(_real_transform(transform, x, s), -1, -len(rows))
     return _take_stored(x, rows)
@@ -40,9 +39,7 @@ def sample_tensor(transform: str, x: jax.Array, signs: Arrays, rows: Arrays) -> 
 def sample_kron(transform: str, factors: Arrays, signs: Arrays, rows: Arrays) -> jax.Array:
     """`sample_tensor` of the Kronecker product of `factors`, which is never formed."""
     modes = zip(factors, signs, rows, strict=True)
-    return functools.reduce(
-        operator.mul, (sample_tensor(transform, f, [s], [i]) for f, s, i in modes)
-    )
+    return product(sample_tensor(transform, f, [s], [i]) for f, s, i in modes)
 
 
 def hadamard(x: jax.Array) -> jax.Array:
@@ -75,11 +72,11 @@ def _dct(x: jax.Array, signs: jax.Array) -> jax.Array:
     n = x.shape[-1]
     j = jnp.arange(n, dtype=jnp.int32)
     evens_then_odds = jnp.where(2 * j < n, 2 * j, 2 * (n - j) - 1)
-    v = _take_stored(x, [evens_then_odds]) * computed_once(signs[evens_then_odds])
-    z = _sample_dft(v, [j])
+    v = times(_take_stored(x, [evens_then_odds]), computed_once(signs[evens_then_odds]))
+    z = sample_dft(v, [j])
     angle, scale = j.astype(x.dtype) * (math.pi / (2 * n)), jnp.where(j == 0, 1, math.sqrt(2))
-    cos, sin = computed_once(scale * jnp.stack([jnp.cos(angle), jnp.sin(angle)]))
-    return computed_once(z.real * cos + z.imag * sin)
+    cos, sin = computed_once(scale[None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)]))
+    return computed_once(times(z.real, cos) + times(z.imag, sin))
 
 
 def _real_transform(transform: str, x: jax.Array, signs: jax.Array) -> jax.Array:
@@ -87,10 +84,11 @@ def _real_transform(transform: str, x: jax.Array, signs: jax.Array) -> jax.Array
         return lax.complex(*_real_transform(transform, jnp.stack([x.real, x.imag]), signs))
     if x.shape[-1] <= _SHORT:
         return matmul(x, signs[:, None] * matrix(transform, x.shape[-1]).T.astype(x.dtype))
-    return _dct(x, signs) if transform == "dct" else hadamard(x * signs)
+    return _dct(x, signs) if transform == "dct" else hadamard(times(x, signs))
 
 
-def _sample_dft(x: jax.Array, rows: Arrays) -> jax.Array:
+def sample_dft(x: jax.Array, rows: Arrays) -> jax.Array:
+    """Entries `(..., m)` of the unnormalised DFT over the last `len(rows)` axes."""
     shape = x.shape[-len(rows) :]
     real = not jnp.iscomplexobj(x)
     # XLA transforms at most three axes at once.
@@ -103,4 +101,4 @@ def _sample_dft(x: jax.Array, rows: Arrays) -> jax.Array:
     mirrored = rows[-1] > shape[-1] // 2
     kept = [jnp.where(mirrored & (i > 0), n - i, i) for i, n in zip(rows, shape, strict=True)]
     z = _take_stored(x, kept)
-    return lax.complex(z.real, z.imag * computed_once(1 - 2 * mirrored.astype(z.real.dtype)))
+    return lax.complex(z.real, times(z.imag, computed_once(1 - 2 * mirrored.astype(z.real.dtype))))

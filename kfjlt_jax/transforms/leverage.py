@@ -9,7 +9,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from kfjlt_jax._jax.lapack import unbatched_on_cpu
-from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide, safe_norm
+from kfjlt_jax._jax.promotion import norms, over, ratio, times
+from kfjlt_jax._numerics import abs2, binary_scale, matmul
 from kfjlt_jax.transforms.sampling import draw_until
 
 
@@ -20,15 +21,15 @@ def row_leverage(A: jax.Array) -> jax.Array:
     The scores sum to the numerical rank, whatever the columns' scales, and a zero row scores
     exactly 0. The derivative is finite everywhere, and exact at full rank.
     """
-    A = A / binary_scale(jnp.max(jnp.abs(lax.stop_gradient(A)), axis=0))
-    A = safe_divide(A, safe_norm(lax.stop_gradient(A), axis=0))
+    A = over(A, binary_scale(jnp.max(jnp.abs(lax.stop_gradient(A)), axis=0)))
+    A = ratio(A, norms(lax.stop_gradient(A), axis=0))
     _, s, Vh = jnp.linalg.svd(lax.stop_gradient(A), full_matrices=False)
     # Rounding in sums of n terms leaves singular values of about this size where zeros belong.
     noise = s[0] * jnp.finfo(s.dtype).eps * (math.sqrt(A.shape[0]) + A.shape[1] + 8)
     null = s <= noise
     # Any change of basis keeps the range, so this one can be a constant: the SVD, whose
     # derivative is infinite at repeated singular values, is never differentiated.
-    B = matmul(A, Vh.conj().T * jnp.where(null, 0, 1 / s))
+    B = matmul(A, times(Vh.conj().T, jnp.where(null, 0, 1 / s)))
     L = jnp.linalg.cholesky(matmul(B.conj().T, B) + jnp.diag(null.astype(B.dtype)))
     return jnp.sum(abs2(solve_triangular(L, B.conj().T, lower=True)), axis=0)
 

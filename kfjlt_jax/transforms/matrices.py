@@ -28,8 +28,8 @@ def entries(transform: str, rows: Any, columns: Any, n: int, dtype: DTypeLike) -
     if transform == "dct":
         cosine = xp.cos(_angle(rows, 2 * columns + 1, 4 * n, dtype))
         return xp.where(rows == 0, 1, math.sqrt(2) * cosine)
-    angle = _angle(rows, columns, n, dtype)
-    return xp.cos(angle) - 1j * xp.sin(angle)
+    angle, kind = _angle(rows, columns, n, dtype), np.result_type(dtype, np.complex64)
+    return xp.cos(angle).astype(kind) - 1j * xp.sin(angle).astype(kind)
 
 
 def matrix(transform: str, n: int) -> np.ndarray:

@@ -82,7 +82,7 @@ def _uniform_words(key: jax.Array, sizes: Sequence[int], count: int, distinct: b
         excess = bits > limit
         if not distinct:
             return excess
-        return excess | _repeats(bits % modulus, among=~jnp.any(excess, axis=0))
+        return excess | _repeats(bits % modulus, among=~jnp.any(excess, axis=0))[None]
 
     return draw_until(key, (len(sizes), count), rejects) % modulus
 

@@ -8,7 +8,7 @@ import scipy.fft
 import scipy.linalg
 from jax import lax
 
-from kfjlt_jax.transforms import cpu
+from kfjlt_jax._jax import cpu
 from kfjlt_jax.transforms.fast import hadamard, sample_tensor
 from kfjlt_jax.transforms.matrices import entries
 from tests.sketches.cases import assert_close, normal

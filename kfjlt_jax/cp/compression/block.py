@@ -14,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.cpu import fenced
+from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.promotion import times
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.model import without
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.multilinear.products import contract_others, outer_rows
+from kfjlt_jax.transforms.fast import sample_dft
 
 _WORKING_ENTRIES = 2**20  # the size of the intermediates, where the shapes allow
 _FFT_AXES = 3  # the most that XLA transforms at once
@@ -41,9 +43,12 @@ def _product_mod(a: jax.Array, b: jax.Array, n: int) -> jax.Array:
 
 def _waves(signs: jax.Array, frequencies: jax.Array, start: jax.Array, size: int) -> jax.Array:
     """The signed DFT matrix at these frequencies, and at `size` indices from `start`."""
-    turns = _product_mod(frequencies[:, None], start + jnp.arange(size), len(signs))
+    turns = _product_mod(
+        frequencies[:, None], start + jnp.arange(size, dtype=start.dtype)[None], len(signs)
+    )
     angles = turns.astype(signs.dtype) * (-2 * np.pi / len(signs))
-    return lax.complex(jnp.cos(angles), jnp.sin(angles)) * lax.dynamic_slice(signs, [start], [size])
+    waves = lax.complex(jnp.cos(angles), jnp.sin(angles))
+    return times(waves, lax.dynamic_slice(signs, [start], [size]))
 
 
 def _fft_modes(block: Sequence[int], shape: Sequence[int], mode: int, count: int) -> list[int]:
@@ -92,10 +97,7 @@ def _mode_rows(
     waves = [_waves(signs[k], frequencies[k], offset[k], block.shape[k]) for k in rest]
     if not spectral:
         return _by_products(block, waves, mode)
-    sizes, real = [shape[k] for k in spectral], not jnp.iscomplexobj(block)
-    # A real FFT keeps half of the last axis; the other half is the conjugate of its mirror image.
-    mirrored = real & (frequencies[spectral[-1]] > sizes[-1] // 2)
-    picks = [jnp.where(mirrored, -frequencies[k] % shape[k], frequencies[k]) for k in spectral]
+    sizes, picks = [shape[k] for k in spectral], [frequencies[k] for k in spectral]
     flips = outer_rows([signs[k][None] for k in spectral])[0]
     weights = outer_rows(waves).reshape(count, -1).T if waves else jnp.ones((1, 1), signs[0].dtype)
 
@@ -105,11 +107,7 @@ def _mode_rows(
             part = lax.dynamic_update_slice(
                 jnp.zeros((len(part), *sizes), part.dtype), part, starts
             )
-        spectrum = fenced(
-            jnp.fft.rfftn if real else jnp.fft.fftn, part * flips, axes=range(1, part.ndim)
-        )
-        picked = spectrum[:, *picks]
-        return jnp.sum(jnp.where(mirrored, picked.conj(), picked) * weights, axis=0)
+        return jnp.sum(times(sample_dft(times(part, flips), picks), weights), axis=0)
 
     slices = block.transpose(mode, *rest, *spectral)
     slices = slices.reshape(len(slices), -1, *slices.shape[1 + len(rest) :])
@@ -131,13 +129,15 @@ def compress_block(
     """The compression of a tensor of `shape` that is zero outside `block`."""
 
     def compress(key: jax.Array, block: jax.Array, offset: jax.Array) -> Compressed:
-        seed, order = draws.seed_from(key), len(shape)
+        seed, order = for_each_key(draws.seed_from, key), len(shape)
         signs = draws.signs(seed, shape, real_dtype(block.dtype))
         count = m if jnp.iscomplexobj(block) else (m + 1) // 2
         bits = draws.bits(seed, draws.Stream.KEPT, (order, order, count))
-        drawn = (bits % np.array(shape, np.uint32)[:, None]).astype(jnp.int32)
+        drawn = (bits % np.array(shape, np.uint32)[None, :, None]).astype(jnp.int32)
         # A traced offset cannot be checked, and JAX would silently move the block back inside.
-        inside = jnp.all((offset >= 0) & (offset <= np.subtract(shape, block.shape)))
+        inside = jnp.all(
+            (offset >= 0) & (offset <= np.subtract(shape, block.shape, dtype=np.int32))
+        )
         fibres = []
         for mode in range(order):
             frequencies = {k: drawn[mode, k] for k in without(range(order), mode)}

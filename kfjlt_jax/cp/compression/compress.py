@@ -9,12 +9,14 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from kfjlt_jax._jax.placement import is_sharded
+from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax.cp.compression.block import compress_block
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.compression.reading import block_slices, release_pages
 from kfjlt_jax.cp.tensors import check_tensor_shape
-from kfjlt_jax.inputs.arrays import as_array, unwrap, working_dtype
+from kfjlt_jax.inputs.arrays import as_array, working_dtype
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_shape, as_size, check_fits, known_false
+from kfjlt_jax.inputs.containers import unwrap
 
 
 def compress(
@@ -48,8 +50,7 @@ def compress(
     """
     key, m, progress = as_key(key), as_size(m, "m"), as_flag(progress, "progress")
     max_memory = None if max_memory is None else as_size(max_memory, "max_memory")
-    # Unwrapping an xarray would load it whole, and it can be sliced as it is.
-    source = X if hasattr(X, "isel") else unwrap(X, "X")
+    source = unwrap(X, "X")
     if isinstance(source, jax.Array) or not isinstance(getattr(source, "dtype", None), np.dtype):
         source = as_array(source, "X")
     check_tensor_shape(tuple(source.shape))
@@ -58,7 +59,7 @@ def compress(
 
     def part(block: Any, start: Any) -> Compressed:
         block = as_array(block, "X")
-        result = compress_block(key, block, start, whole, m, is_sharded(block))
+        result = compress_block(key, block, jax.device_put(start), whole, m, is_sharded(block))
         # This also waits for the block, so that the reader cannot run ahead of the budget.
         if known_false(jnp.isfinite(estimated_norm(result))):
             raise ValueError(
@@ -90,7 +91,9 @@ def _placement(block: tuple[int, ...], shape: Any, offset: Any) -> tuple[tuple[i
     whole = as_shape(shape)
     traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(offset))
     start: Any = (
-        jnp.asarray(offset, jnp.int32) if traced else np.array(as_shape(offset, "offset", 0))
+        promoting(jnp.asarray)(offset, jnp.int32)
+        if traced
+        else np.array(as_shape(jax.device_get(offset), "offset", 0))
     )
     if len(whole) != len(block) or start.shape != (len(block),):
         raise ValueError(

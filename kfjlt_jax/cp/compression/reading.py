@@ -1,5 +1,6 @@
 """Reads an array that is not in JAX's memory once, in blocks that follow its layout."""
 
+import bisect
 import itertools
 import math
 import mmap
@@ -9,17 +10,52 @@ from typing import Any
 import numpy as np
 
 from kfjlt_jax.inputs.arrays import working_dtype
+from kfjlt_jax.inputs.containers import is_xarray
 
 _DEFAULT_MEMORY = 2**30
 # A block exists as read, as cast, on the device, and transposed for each mode.
 _COPIES = 8
 
 
-def _storage_unit(array: Any) -> list[int]:
-    """The shape of the smallest part that can be read without reading anything twice."""
-    chunks = getattr(array, "chunks", None) or [1] * len(array.shape)
-    sizes = [c[0] if isinstance(c, tuple) else c for c in chunks]  # dask lists every chunk
-    return [min(int(c), n) for c, n in zip(sizes, array.shape, strict=True)]
+def _chunks(array: Any) -> tuple[Sequence[Any], bool]:
+    """For each mode, one chunk length or all of them; and whether a block must hold whole ones.
+
+    An xarray keeps its encoding once it is in memory, where the chunks no longer matter, and a
+    netCDF variable has a cache of its own. So theirs are kept whole only if the budget allows.
+    """
+    if is_xarray(array):
+        if array.chunks:
+            return array.chunks, True
+        preferred = array.encoding.get("preferred_chunks", {})
+        return [preferred.get(dim, 1) for dim in array.dims], False
+    if hasattr(type(array), "chunking"):  # netCDF4, which says "contiguous" or None for no chunks
+        chunks, binding = array.chunking(), False
+    else:
+        chunks, binding = getattr(array, "chunks", None), True
+    return (chunks if chunks and not isinstance(chunks, str) else [1] * len(array.shape)), binding
+
+
+def _chunk_starts(chunk: Any, length: int) -> tuple[Sequence[int], int]:
+    """Where the chunks of a mode start, and the length of the longest."""
+    if not isinstance(chunk, Sequence):
+        return range(0, length, chunk), min(int(chunk), length)
+    starts = [start for start in itertools.accumulate(chunk, initial=0) if start < length]
+    return starts, max(b - a for a, b in itertools.pairwise([*starts, length]))
+
+
+def _runs(starts: Sequence[int], length: int, most: int) -> list[slice]:
+    """The fewest runs of whole chunks that cover a mode, none longer than `most`."""
+    edges = [0]
+    while edges[-1] + most < length:
+        edges.append(starts[bisect.bisect_right(starts, edges[-1] + most) - 1])
+    return [slice(*ends) for ends in itertools.pairwise([*edges, length])]
+
+
+def _even_runs(starts: Sequence[int], length: int, least: int, most: int) -> list[slice]:
+    """As few runs, with the longest as short as it can be. Each new length is compiled anew."""
+    count, limits = len(_runs(starts, length, most)), range(max(least, most // 2), most + 1)
+    first = bisect.bisect_left(limits, True, key=lambda n: len(_runs(starts, length, n)) <= count)
+    return _runs(starts, length, limits[first])
 
 
 def _fastest_first(array: Any) -> Sequence[int]:
@@ -31,8 +67,11 @@ def _fastest_first(array: Any) -> Sequence[int]:
 
 def block_slices(array: Any, max_memory: int | None) -> list[tuple[slice, ...]]:
     """Blocks of whole chunks that tile `array`, in the order in which it is stored."""
-    block, axes = _storage_unit(array), _fastest_first(array)
+    shape, axes, (chunks, binding) = array.shape, _fastest_first(array), _chunks(array)
     entry = _COPIES * max(working_dtype(array.dtype).itemsize, array.dtype.itemsize)
+    starts, block = map(list, zip(*map(_chunk_starts, chunks, shape), strict=True))
+    if not binding and math.prod(block) * entry > (max_memory or _DEFAULT_MEMORY):
+        starts, block = [range(n) for n in shape], [1] * len(shape)
     least = math.prod(block) * entry
     if max_memory is not None and max_memory < least:
         raise ValueError(
@@ -40,13 +79,11 @@ def block_slices(array: Any, max_memory: int | None) -> list[tuple[slice, ...]]:
             f"{tuple(block)}. Pass at least {least} bytes, or store X in smaller chunks."
         )
     entries = (max_memory or max(_DEFAULT_MEMORY, least)) // entry
+    cuts: list[list[slice]] = []
     for axis in axes:
-        units = -(-array.shape[axis] // block[axis])
-        pieces = -(-units // (entries // math.prod(block)))
-        block[axis] = min(block[axis] * -(-units // pieces), array.shape[axis])
-    cuts = [
-        [slice(i, i + block[k]) for i in range(0, array.shape[k], block[k])] for k in axes[::-1]
-    ]
+        most = min(entries // (math.prod(block) // block[axis]), shape[axis])
+        cuts.insert(0, _even_runs(starts[axis], shape[axis], block[axis], most))
+        block[axis] = max(run.stop - run.start for run in cuts[0])
     place = np.argsort(axes[::-1])
     return [tuple(cut[k] for k in place) for cut in itertools.product(*cuts)]
 
