@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.export import exportable
-from kfjlt_jax._jax.placement import jit_on_auto_axes
+from kfjlt_jax._jax.placement import broadcast_specs, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import times
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.inputs.arrays import as_array, unmasked, working_dtype
@@ -49,7 +49,7 @@ class Kron:
         batch = jnp.broadcast_shapes(*(f.shape[:-1] for f in factors))
         shape = (*batch, *(f.shape[-1] for f in factors))
         check_fits(shape, factors[0].dtype, "The dense Kron", _KEEP_FACTORED, factors)
-        return kron_rows(factors)
+        return _kron_to_dense(factors)
 
 
 @exportable
@@ -68,7 +68,7 @@ class KhatriRao:
         factors = checked_khatri_rao(self).factors
         shape = (*(len(f) for f in factors), factors[0].shape[1])
         check_fits(shape, factors[0].dtype, "The dense KhatriRao", _KEEP_FACTORED, factors)
-        return kron_rows([f.T for f in factors]).T
+        return _kron_to_dense([f.T for f in factors]).T
 
 
 class _CPFields(NamedTuple):
@@ -145,14 +145,26 @@ def kron_rows(factors: Sequence[jax.Array]) -> jax.Array:
     return functools.reduce(pair, factors)
 
 
+@jax.jit
+def _kron_to_dense(factors: Sequence[jax.Array]) -> jax.Array:
+    # The result is split as the batch is, and as the first mode, which varies slowest.
+    specs = [typed_spec(factors[0]), *((*typed_spec(f)[:-1], ()) for f in factors[1:])]
+    return on_auto_axes(kron_rows, factors, out_spec=broadcast_specs(specs))
+
+
 def balanced_split(shape: Sequence[int]) -> int:
     """The k in 1..d-1 at which the unfolding `shape[:k]` by `shape[k:]` is closest to square."""
     splits = reversed(range(1, len(shape)))  # of two as good, the tall one multiplies faster
     return min(splits, key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
 
-@jit_on_auto_axes
+@jax.jit
 def _cp_to_dense(cp: CP) -> jax.Array:
+    specs = [(typed_spec(f)[0], *[()] * later) for later, f in enumerate(reversed(cp.factors))]
+    return on_auto_axes(_sum_of_components, cp, out_spec=broadcast_specs(specs[::-1]))
+
+
+def _sum_of_components(cp: CP) -> jax.Array:
     shape = [len(f) for f in cp.factors]
     if len(shape) == 1:
         return matmul(cp.factors[0], cp.weights)

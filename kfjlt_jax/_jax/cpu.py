@@ -21,7 +21,7 @@ def computed_once(x: jax.Array) -> jax.Array:
     scatter into its users. This one adds zero, twice, since a single update is no scatter.
     """
     return lax.platform_dependent(
-        x, cpu=lambda x: x.at[np.zeros(2, int)].add(0), default=lambda x: x
+        x, cpu=lambda x: x.at[np.zeros(2, np.int32)].add(0), default=lambda x: x
     )
 
 

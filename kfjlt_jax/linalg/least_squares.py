@@ -110,9 +110,9 @@ def _check_rows(S: Sketch, A: jax.Array | KhatriRao, b: Operand) -> None:
 def _lstsq(S: Sketch, A: Operand, b: Operand, l2: jax.Array) -> jax.Array:
     precision = real_dtype(working_dtype(*(x.dtype for x in jax.tree.leaves((A, b)))))
     A, b = jax.tree.map(lambda x: x.astype(working_dtype(x.dtype, precision)), (A, b))
-    if isinstance(b, jax.Array) and b.shape == S.in_shape:
-        b = b.ravel()
-    (SA, a_lost), (Sb, b_lost) = _sketched(S, A), _sketched(S, b)
+    is_tensor = isinstance(b, jax.Array) and b.shape == S.in_shape
+    SA, a_lost = _sketched(S, A)
+    Sb, b_lost = (S(b).ravel(), 0) if is_tensor else _sketched(S, b)
     if _is_real(A, b) and not _is_real(SA):
         SA, Sb = (jnp.concatenate([y.real, y.imag]) for y in (SA, Sb))
     rows, unknowns = SA.shape

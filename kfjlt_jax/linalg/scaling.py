@@ -40,7 +40,7 @@ def shift(x: jax.Array, e: jax.Array) -> jax.Array:
     return x
 
 
-def rescaled(x: jax.Array, axis: int | None = None) -> tuple[jax.Array, jax.Array]:
+def rescaled(x: jax.Array, axis: Axis = None) -> tuple[jax.Array, jax.Array]:
     """`(y, e)` with x = y·2ᵉ and the norms of y over `axis` near 1, or 0."""
     e = or_zero(exponent(x, axis))
     return shift(x, -(e if axis is None else jnp.expand_dims(e, axis))), e

@@ -1,11 +1,11 @@
 """How far a sketch changes a squared norm."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import abs2, safe_divide
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.linalg.checks import check_finite, check_sketch
@@ -45,29 +45,31 @@ def checked_vectors(x: Any) -> Vectors:
 
 @jax.jit
 def _distortion(S: Sketch, x: Vectors) -> jax.Array:
-    x = _near_unit_norm(S, x)
-    before = _squared_norms(x, len(S.in_shape))
+    x, order = _near_unit_norm(S, x)
+    before = _squared_norms(x, order)
     after = _squared_norms(S(x), len(S.out_shape))
     return jnp.abs(safe_divide(after - before, before))
 
 
-def _near_unit_norm(S: Sketch, x: Vectors) -> jax.Array | Kron | CP:
-    """The same vectors at a scale whose square is in range. Distortion does not depend on it."""
+def _near_unit_norm(S: Sketch, x: Vectors) -> tuple[jax.Array | Kron | CP, int]:
+    """The same vectors at a scale whose square is in range, and the number of modes of each.
+
+    Distortion does not depend on the scale.
+    """
     if isinstance(x, KhatriRao):
         x = Kron([f.T for f in x.factors])
     if isinstance(x, Kron):
-        return Kron(rescaled_factors(x.factors, axis=-1)[0])
+        return Kron(rescaled_factors(x.factors, axis=-1)[0]), len(x.factors)
     if isinstance(x, CP):
-        return rescaled_cp(x)[0]
+        return rescaled_cp(x)[0], len(x.factors)
     # The sketch decides which axes are the batch, and refuses a wrong shape.
     batch = jax.eval_shape(lambda v: S(v), x).shape[: -len(S.out_shape)]
-    rows, _ = rescaled(x.reshape(*batch, math.prod(S.in_shape)), axis=-1)
-    return rows.reshape(*batch, *S.in_shape)
+    return rescaled(x, axis=tuple(range(len(batch), x.ndim)))[0], x.ndim - len(batch)
 
 
 def _squared_norms(x: jax.Array | Kron | CP, order: int) -> jax.Array:
     if isinstance(x, Kron):
         return kron_squared_norms(x)
     if isinstance(x, CP):
-        return cp_squared_norm(x)
+        return on_auto_axes(cp_squared_norm, x)
     return abs2(x).sum(tuple(range(-order, 0)))

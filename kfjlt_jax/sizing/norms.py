@@ -37,7 +37,8 @@ def _orthogonalised(cp: CP) -> jax.Array:
     def triangle(blocks: Sequence[jax.Array]) -> jax.Array:
         return triangular_factor(jnp.concatenate(blocks))
 
-    zeros = jnp.zeros((rank, rank), cp.weights.dtype)
+    # Inside `shard_map` the scan's state must say from the start which devices it varies over.
+    zeros = jnp.zeros_like(sum(f[0] for f in cp.factors), shape=(rank, rank))
 
     def add_mode(so_far: jax.Array, factor: jax.Array) -> tuple[jax.Array, None]:
         return lax.scan(lambda r, row: (triangle([r, so_far * row[None]]), None), zeros, factor)

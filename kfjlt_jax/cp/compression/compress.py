@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax.cp.compression.block import compress_block
-from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
+from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.compression.reading import block_slices, release_pages
 from kfjlt_jax.cp.tensors import check_tensor_shape
 from kfjlt_jax.inputs.arrays import as_array, working_dtype
@@ -61,7 +61,7 @@ def compress(
         block = as_array(block, "X")
         result = compress_block(key, block, jax.device_put(start), whole, m, is_sharded(block))
         # This also waits for the block, so that the reader cannot run ahead of the budget.
-        if known_false(jnp.isfinite(estimated_norm(result))):
+        if known_false(_is_finite(result)):
             raise ValueError(
                 f"X holds NaN or infinity in the block at {tuple(np.asarray(start).tolist())}. "
                 "Compressing cannot leave entries out: fill them, or use cp_als with mask=."
@@ -77,6 +77,11 @@ def compress(
         total += part(source[cut], start + np.array([s.start for s in cut], np.int32))
         release_pages(source)
     return total
+
+
+@jax.jit
+def _is_finite(tensor: Compressed) -> jax.Array:
+    return jnp.stack([jnp.isfinite(fibres).all() for fibres in tensor._fibres]).all()
 
 
 def _placement(block: tuple[int, ...], shape: Any, offset: Any) -> tuple[tuple[int, ...], Any]:
