@@ -17,7 +17,7 @@ def memory_bytes(devices: int = 1) -> int:
 
 
 def _default_device() -> Any:
-    chosen = jax.config.values["jax_default_device"]  # a device, a platform's name or None
+    chosen = jax.config.jax_default_device  # a device, a platform's name or None
     is_platform = chosen is None or isinstance(chosen, str)
     return jax.local_devices(backend=chosen)[0] if is_platform else chosen
 

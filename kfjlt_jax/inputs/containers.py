@@ -98,8 +98,9 @@ def _read_list(x: Any, name: str, missing: float) -> Contents:
     parts = [Contents(p) if type(p) in _SCALARS else read(p, name, missing) for p in x]
     if len({np.shape(p.values) for p in parts}) > 1:
         raise ValueError(f"{name} is not rectangular. Give its rows equal lengths.")
-    on_device = any(isinstance(p.values, jax.Array) for p in parts)
-    values = (promoting(jnp.asarray) if on_device else np.asarray)([p.values for p in parts])
+    rows = [p.values for p in parts]
+    on_device = any(isinstance(row, jax.Array) for row in rows)
+    values = promoting(jnp.stack)(jax.device_put(rows)) if on_device else np.asarray(rows)
     if all(p.hidden is None for p in parts):
         return Contents(values)
     shown = np.zeros(values.shape[1:], bool)

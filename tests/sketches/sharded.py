@@ -13,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import kfjlt_jax as kf
+from kfjlt_jax._jax.placement import device_count
 from tests.sketches.cases import MAKERS, normal
 
 SHAPE, M = (16, 12, 20), 6
@@ -54,6 +55,37 @@ def call(S, x):
     return y.to_dense() if isinstance(y, kf.Kron) else y
 
 
+def linear_algebra(mesh):
+    """Functions that factorise, on a matrix whose rows or columns are split."""
+    S, factors = kf.count_sketch(jax.random.key(0), 8, 4), [normal(8, 2), normal(8, 2, seed=1)]
+    A = factors[0] @ factors[1].T
+    left, values, _ = np.linalg.svd(A)
+    holed = np.where(np.eye(8), np.nan, A)
+
+    def projected(A):
+        basis = np.asarray(kf.range_finder(S, A))
+        return basis @ basis.T @ np.asarray(A)
+
+    def consistency(X):
+        return kf.core_consistency(X, (None, factors), mask=jax.numpy.isfinite(X))
+
+    cases = {
+        "low_rank": (lambda A: kf.low_rank(S, A)[1], A, P(None, "d"), values[:4]),
+        "range_finder": (projected, A, P("d"), A),
+        "leverage_scores": (kf.leverage_scores, factors[0], P("d"), (left[:, :2] ** 2).sum(1)),
+        "core_consistency": (consistency, holed, P("d"), 100),
+        "to_dense": (lambda f: kf.CP(None, [f, factors[1]]).to_dense(), factors[0], P("d"), A),
+    }
+    for name, (f, x, spec, expected) in cases.items():
+        found = f(jax.device_put(x, NamedSharding(mesh, spec)))
+        yield name, {"error": relative_error(found, expected)}
+    for spec in (P("d"), P(None, "d")):  # refused or not while tracing, so nothing is compiled
+        placed = jax.device_put(A, NamedSharding(mesh, spec))
+        assert jax.eval_shape(kf.low_rank, S, placed)[2].shape == (4, 8)
+        assert jax.eval_shape(lambda A: kf.distortion(S, kf.CP(None, [A])), placed).shape == ()
+    assert device_count(placed) == 4
+
+
 def main():
     meshes = {t.name: jax.make_mesh((4,), ("d",), (t,)) for t in (AxisType.Auto, AxisType.Explicit)}
     x, batch = normal(*SHAPE), kf.Kron([normal(8, 16), normal(8, 12), normal(20)])
@@ -89,6 +121,7 @@ def main():
 
     manual = jax.shard_map(own_key, mesh=meshes["Auto"], in_specs=P("d"), out_specs=P("d"))
     assert jax.eval_shape(manual, keys, y).shape == pulled.shape
+    seen.update(linear_algebra(meshes["Explicit"]))
     print(json.dumps(seen))
 
 

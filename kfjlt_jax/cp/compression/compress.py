@@ -51,7 +51,8 @@ def compress(
     key, m, progress = as_key(key), as_size(m, "m"), as_flag(progress, "progress")
     max_memory = None if max_memory is None else as_size(max_memory, "max_memory")
     source = unwrap(X, "X")
-    if isinstance(source, jax.Array) or not isinstance(getattr(source, "dtype", None), np.dtype):
+    dtype = getattr(source, "dtype", None)
+    if isinstance(source, jax.Array) or not isinstance(dtype, np.dtype) or dtype.hasobject:
         source = as_array(source, "X")
     check_tensor_shape(tuple(source.shape))
     whole, start = _placement(tuple(source.shape), shape, offset)
