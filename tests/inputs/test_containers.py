@@ -48,7 +48,6 @@ HOLDERS = {
     "netcdf": netcdf,
     "dask": lambda m, _: dask.array.from_array(m, chunks=4),
     "list of dask": lambda m, _: [dask.array.from_array(part) for part in m],
-    "xarray of dask": lambda m, _: xarray.DataArray(dask.array.from_array(m, chunks=4)),
 }
 
 

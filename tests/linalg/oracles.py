@@ -25,10 +25,12 @@ class Explicit(Sketch):
         return self.matrix
 
     def _dense(self, x):
-        return x.reshape(*x.shape[: -len(self.shape)], -1) @ self.matrix.T
+        with jax.numpy_dtype_promotion("standard"):
+            return x.reshape(*x.shape[: -len(self.shape)], -1) @ self.matrix.T
 
     def _kron(self, x):
-        return x.to_dense() @ self.matrix.T
+        dense = x.to_dense()
+        return self._dense(dense.reshape(*dense.shape[:-1], *self.shape))
 
 
 def explicit(shape, m, seed=0, dtype=np.float64):
@@ -71,7 +73,8 @@ def assert_slope(value_and_grad, point, direction=None):
         for h in (1e-6, -1e-6)
     )
     slope = sum(
-        np.sum(g * d).real for g, d in zip(gradient, jax.tree.leaves(direction), strict=True)
+        np.sum(np.asarray(g) * d).real
+        for g, d in zip(gradient, jax.tree.leaves(direction), strict=True)
     )
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, rtol=1e-6, atol=1e-7)
 

@@ -28,7 +28,7 @@ def projector(S, A):
 
 
 def product(U, s, Vh):
-    return U * s @ Vh
+    return U * s[None].astype(U.dtype) @ Vh
 
 
 def assert_orthonormal(Q, atol):
