@@ -1,4 +1,4 @@
-"""How much memory an array can have, on a device or on the host."""
+"""How much memory an array can have, and host memory that a device can take over."""
 
 import contextlib
 import functools
@@ -8,6 +8,25 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+_ALIGNMENT = 64  # bytes: a CPU device uses such a buffer in place, and copies any other
+
+
+def private_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """`values` as `dtype`, such that `jax.device_put` shares no memory with their owner.
+
+    The owner may refill the array while a result still needs it. The copy is laid out so that a
+    CPU device makes no second one.
+    """
+    if not values.flags.c_contiguous:  # JAX must copy these, and reorders faster than NumPy
+        return values.astype(dtype, copy=False)
+    size = values.size * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    copy = room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(values.shape)
+    np.copyto(copy, values, casting="unsafe")
+    return copy
 
 
 def memory_bytes(devices: int = 1) -> int:
@@ -17,7 +36,8 @@ def memory_bytes(devices: int = 1) -> int:
 
 
 def _default_device() -> Any:
-    chosen = jax.config.jax_default_device  # a device, a platform's name or None
+    # A device, a platform's name or None. JAX adds its settings as attributes at run time.
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     is_platform = chosen is None or isinstance(chosen, str)
     return jax.local_devices(backend=chosen)[0] if is_platform else chosen
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.memory import private_copy
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.inputs.containers import Contents, declared, read
 
@@ -63,7 +64,7 @@ def on_device(values: Any, name: str, observed: Any = None) -> jax.Array:
     # Cast on the host, where int64 does not wrap and a value out of range can be seen.
     faults: list[str] = []
     with np.errstate(over="call", under="call", call=lambda kind, _: faults.append(kind)):
-        cast = values.astype(dtype, copy=False)
+        cast = private_copy(values, dtype)
     if faults:
         if isinstance(observed, jax.core.Tracer):
             # What overflowed may be hidden. If it is not, the infinity shows in the result.

@@ -31,7 +31,7 @@ def as_key(key: Any) -> jax.Array:
             f"The first argument must be a PRNG key, got {given}. "
             "Make one from a seed with jax.random.key(seed)."
         )
-    key = jax.device_put(key) if isinstance(key, np.ndarray) else key
+    key = jax.device_put(key.copy()) if isinstance(key, np.ndarray) else key
     typed: Any = jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key
     if typed.ndim:
         raise ValueError(

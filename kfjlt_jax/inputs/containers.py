@@ -92,15 +92,18 @@ def read(x: Any, name: str, missing: float = np.nan) -> Contents:
 
 
 def _read_list(x: Any, name: str, missing: float) -> Contents:
-    if set(map(type, x)) <= _SCALARS:
+    if all(kind in _SCALARS or issubclass(kind, np.generic) for kind in set(map(type, x))):
         return Contents(np.asarray(x))
     # Python's numbers are left as they are, so that beside JAX arrays they take their precision.
     parts = [Contents(p) if type(p) in _SCALARS else read(p, name, missing) for p in x]
     if len({np.shape(p.values) for p in parts}) > 1:
         raise ValueError(f"{name} is not rectangular. Give its rows equal lengths.")
     rows = [p.values for p in parts]
-    on_device = any(isinstance(row, jax.Array) for row in rows)
-    values = promoting(jnp.stack)(jax.device_put(rows)) if on_device else np.asarray(rows)
+    if any(isinstance(row, jax.Array) for row in rows):
+        rows = [row.copy() if isinstance(row, np.ndarray) else row for row in rows]
+        values: Any = promoting(jnp.stack)(jax.device_put(rows))
+    else:
+        values = np.asarray(rows)
     if all(p.hidden is None for p in parts):
         return Contents(values)
     shown = np.zeros(values.shape[1:], bool)

@@ -56,7 +56,7 @@ def test_phases_do_not_overflow_in_a_huge_tensor():
     n, at = 10**6, (999_999, 765_432, 876_543)
     found = kf.compress(KEY, np.ones((1, 1, 1)), 4, shape=(n, n, n), offset=at)
     turns = np.int64(found._frequencies[0]).T @ at[1:] % n
-    sign = found._signs[1][at[1]] * found._signs[2][at[2]]
+    sign = float(found._signs[1][at[1]] * found._signs[2][at[2]])
     np.testing.assert_allclose(
         found._fibres[0][:, at[0]], sign * np.exp(-2j * np.pi * turns / n), atol=1e-5
     )

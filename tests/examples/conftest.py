@@ -1,6 +1,7 @@
 import runpy
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
@@ -13,7 +14,9 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(name):
-        results = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        # The examples are users' programs, and optax itself needs JAX's default promotion.
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            results = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         return results
 

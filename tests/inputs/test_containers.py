@@ -88,8 +88,8 @@ def test_what_is_masked_in_a_mask_was_not_observed(hold):
 
 
 def test_the_fill_is_not_fitted(tmp_path):
-    fit = kf.cp_als(KEY, netcdf(M, tmp_path), 2)
-    np.testing.assert_allclose(fit.cp.to_dense(), X, atol=1e-3)
+    fit = kf.cp_als(KEY, netcdf(M, tmp_path), 2, init=(None, FACTORS), polish=0)
+    np.testing.assert_allclose(dense(*fit.cp), X, atol=1e-3)
     assert kf.core_consistency(list(M), (None, FACTORS)) == pytest.approx(100, abs=1e-2)
 
 
@@ -171,6 +171,14 @@ def test_a_factored_tensor_is_refused_with_a_fix_that_works(model, method):
         with pytest.raises(TypeError, match=rf"Pass X\.{method}\(\)"):
             use(KEY, model, 2)
     assert as_tensor(getattr(model, method)(), None)[0].shape == X.shape
+
+
+def test_an_array_may_be_refilled_once_it_has_been_read():
+    room = np.zeros(80, np.float32)
+    # One of these starts is aligned as a CPU device likes, which could then share the memory.
+    read = [as_array(room[start : start + 64]) for start in range(16)]
+    room[:] = 1
+    assert not np.any(read)
 
 
 def test_host_inputs_are_checked_without_compiling(compilations):

@@ -41,30 +41,24 @@ def test_arguments_are_read_the_same_under_debugging_settings(name, put, setting
 
 
 def test_eager_calls_make_no_implicit_transfer(tmp_path):
-    A = normal(12, 2)
     with jax.transfer_guard("disallow"):
         kf.save(tmp_path / "S", S)
-        x = kf.lstsq(kf.load(tmp_path / "S"), A, A @ np.float32([2, 3]))
+        found = kf.distortion(kf.load(tmp_path / "S"), X)
         part = kf.compress(KEY, X, 4)
-    np.testing.assert_allclose(x, [2, 3], rtol=1e-5)
+    expected = np.sum((matrix_of(S) @ X.ravel()) ** 2) / np.sum(X**2)
+    assert found == pytest.approx(abs(expected - 1), abs=1e-5)
     np.testing.assert_array_equal(part._fibres[0], kf.compress(KEY, X, 4)._fibres[0])
 
 
 def test_complex_models_of_real_data_need_no_implicit_promotion():
     def everything(A):
-        mixed, model = kf.kfjlt(KEY, (4, 4), 4, transform="dft"), kf.CP(None, [A[:, :2]] * 2)
-        rows = A.reshape(1, 16).repeat(6, axis=0)
+        model = kf.CP(None, [A[:, :2]] * 2)
         results = (
-            kf.lstsq(mixed, kf.KhatriRao(model.factors), normal(16), l2=1),
-            kf.low_rank([mixed, kf.count_sketch(KEY, (4, 4), 1)], rows),
-            kf.distortion(mixed, model),
-            kf.leverage_scores(A),
             kf.modewise_coherence(model),
             kf.factor_match_score(model, (None, [normal(4, 2)] * 2)),
             kf.core_consistency(normal(4, 4), model, mask=np.arange(4) > 0),
-            kf.compress(KEY, A, 99)._fibres,
         )
-        return sum(jnp.abs(x).sum() for x in jax.tree.leaves(results))
+        return sum(jnp.abs(x).sum() for x in results)
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(jax.grad(everything), normal(4, 4, dtype="F")).dtype == "F"

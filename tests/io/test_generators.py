@@ -13,7 +13,11 @@ FOLDER = Path(__file__).parent / "generators"
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("random_projection-rbg", 45), ("random_projection-unsafe_rbg", 45), ("chain-unsafe_rbg", 1)],
+    [
+        ("random_projection-rbg", 45),
+        ("random_projection-unsafe_rbg", 45),
+        ("modewise-unsafe_rbg", 1),
+    ],
 )
 def test_a_saved_sketch_is_one_matrix_and_the_one_that_was_saved(name, count):
     S = kf.load(FOLDER / f"{name}.npz")

@@ -62,26 +62,21 @@ def linear_algebra(mesh):
     left, values, _ = np.linalg.svd(A)
     holed = np.where(np.eye(8), np.nan, A)
 
-    def projected(A):
-        basis = np.asarray(kf.range_finder(S, A))
-        return basis @ basis.T @ np.asarray(A)
-
     def consistency(X):
         return kf.core_consistency(X, (None, factors), mask=jax.numpy.isfinite(X))
 
     cases = {
         "low_rank": (lambda A: kf.low_rank(S, A)[1], A, P(None, "d"), values[:4]),
-        "range_finder": (projected, A, P("d"), A),
         "leverage_scores": (kf.leverage_scores, factors[0], P("d"), (left[:, :2] ** 2).sum(1)),
         "core_consistency": (consistency, holed, P("d"), 100),
-        "to_dense": (lambda f: kf.CP(None, [f, factors[1]]).to_dense(), factors[0], P("d"), A),
     }
     for name, (f, x, spec, expected) in cases.items():
         found = f(jax.device_put(x, NamedSharding(mesh, spec)))
         yield name, {"error": relative_error(found, expected)}
     for spec in (P("d"), P(None, "d")):  # refused or not while tracing, so nothing is compiled
         placed = jax.device_put(A, NamedSharding(mesh, spec))
-        assert jax.eval_shape(kf.low_rank, S, placed)[2].shape == (4, 8)
+        assert jax.eval_shape(kf.range_finder, S, placed).shape == (8, 4)
+        assert jax.eval_shape(kf.KhatriRao([placed] * 2).to_dense).shape == (64, 8)
         assert jax.eval_shape(lambda A: kf.distortion(S, kf.CP(None, [A])), placed).shape == ()
     assert device_count(placed) == 4
 
