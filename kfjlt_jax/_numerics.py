@@ -33,11 +33,12 @@ def adjoint(matrix: jax.Array) -> jax.Array:
     return jnp.matrix_transpose(matrix).conj()
 
 
-def plus_identity(matrix: jax.Array, multiple: jax.Array | float) -> jax.Array:
-    """`matrix` + `multiple` · I, with one multiple or one for each matrix of a batch."""
+def plus_diagonal(matrix: jax.Array, values: jax.Array | float) -> jax.Array:
+    """`matrix` with `values`, which broadcast to its diagonals `(..., R)`, added there."""
     i, k = (lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - n) for n in (2, 1))
-    multiple = jnp.asarray(multiple).astype(matrix.dtype)
-    return jnp.where(i == k, matrix + multiple[(..., None, None) if multiple.ndim else ()], matrix)
+    values = lax.convert_element_type(values, matrix.dtype)
+    axes = range(matrix.ndim - 1 - values.ndim, matrix.ndim - 1)
+    return lax.select(i == k, matrix + lax.broadcast_in_dim(values, matrix.shape, axes), matrix)
 
 
 def gram_of(a: jax.Array, b: jax.Array | None = None) -> jax.Array:

@@ -1,5 +1,6 @@
 """`jit` for the library's own long programs, whose first call is mostly compiling."""
 
+import concurrent.futures
 import functools
 import os
 from collections.abc import Callable
@@ -10,7 +11,11 @@ import numpy as np
 
 # A solver is hundreds of small kernels between library products. With these options XLA's CPU
 # backend compiles them in about a third of the time, and they run as fast.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_QUICK = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 def staged(*trees: Any) -> bool:
@@ -29,19 +34,70 @@ def _accepted(name: str) -> bool:
     return name not in os.environ.get("XLA_FLAGS", "")
 
 
-def quick_jit(f: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+class Quick:
     """`jax.jit` with so many leading `static` arguments, compiled quickly on a CPU.
 
     Only the outermost `jit` may choose its options, so inside another this is a plain one.
     """
 
-    @functools.cache
-    def jitted(quick: bool) -> Callable[..., Any]:
-        options = {name: value for name, value in _QUICK.items() if quick and _accepted(name)}
-        return jax.jit(f, static_argnums=range(static), compiler_options=options or None)
+    def __init__(self, f: Callable[..., Any], static: int = 0) -> None:
+        self._static = static
+        self._jit = functools.partial(jax.jit, f, static_argnums=range(static))
+        self._plain = self._jit()
 
-    @functools.wraps(f)
-    def call(*args: Any) -> Any:
-        return jitted(jax.default_backend() == "cpu" and not staged(args[static:]))(*args)
+    @functools.cached_property
+    def outermost(self) -> Any:
+        on_cpu = jax.default_backend() == "cpu"
+        options = {name: value for name, value in _QUICK.items() if on_cpu and _accepted(name)}
+        return self._jit(compiler_options=options or None)
 
-    return call
+    def __call__(self, *args: Any) -> Any:
+        return (self._plain if staged(args[self._static :]) else self.outermost)(*args)
+
+
+Step = Callable[..., Any]
+
+
+@functools.partial(Quick, static=1)
+def _apply(step: Step, *args: Any) -> Any:
+    return step(*args)
+
+
+def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> Any:
+    """`carry, made = first(carry, shared)`, then `carry = step(carry, made, shared)` for each step.
+
+    The steps are hashable, and each is a program of its own. XLA compiles a program mostly on one
+    core, so on the first call each is compiled on another thread while the next is traced.
+    """
+    if not jax.config.jax_disable_jit:
+        leaves, tree = jax.tree.flatten((carry, shared))
+        _compile_ahead(first, steps, tree, tuple(map(_signature, leaves)))
+    return _chained(_apply.outermost, first, steps, carry, shared)
+
+
+def _chained(apply: Step, first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> Any:
+    carry, made = apply(first, carry, shared)
+    for step in steps:
+        carry = apply(step, carry, made, shared)
+    return carry
+
+
+def _signature(x: jax.Array) -> jax.ShapeDtypeStruct:
+    sharding = x.sharding if x.committed else None
+    return jax.ShapeDtypeStruct(
+        x.shape, x.dtype, sharding=sharding, weak_type=jax.typeof(x).weak_type
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile_ahead(first: Step, steps: tuple[Step, ...], tree: Any, signatures: Any) -> None:
+    """Fill `jit`'s own cache. Nothing but time depends on it."""
+    place = next((x.sharding for x in signatures if x.sharding), None)
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+
+        def submit(*args: Any) -> Any:
+            traced = _apply.outermost.trace(*args)
+            pool.submit(traced.lower().compile)
+            return jax.tree.map(lambda x: x.update(sharding=place), traced.out_info)
+
+        _chained(submit, first, steps, *tree.unflatten(signatures))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjlt_jax._jax.compiling import quick_jit
+from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.placement import is_sharded, on_auto_axes
 from kfjlt_jax._numerics import binary_scale
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
@@ -45,7 +45,7 @@ def checked_call(
     return traits, options, Arrays(key, data, init, l2.astype(real_dtype(data.dtype)))
 
 
-@quick_jit
+@Quick
 def _observed(values: jax.Array, mask: jax.Array) -> tuple[jax.Array, ...]:
     """The observed values, the mask in full, and its mean."""
     mask = jnp.expand_dims(mask, range(values.ndim - mask.ndim))
@@ -53,7 +53,7 @@ def _observed(values: jax.Array, mask: jax.Array) -> tuple[jax.Array, ...]:
     return jnp.where(mask, values, 0), full, full.mean()
 
 
-@quick_jit
+@Quick
 def _scale_and_total(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     norm = on_auto_axes(products.norm, values)
     scale = binary_scale(norm)

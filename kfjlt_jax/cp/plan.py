@@ -9,9 +9,10 @@ from kfjlt_jax.cp.options import Options, Traits
 from kfjlt_jax.cp.reductions import directions
 from kfjlt_jax.cp.stages.audit import Glimpse
 from kfjlt_jax.cp.stages.core import Core
+from kfjlt_jax.cp.stages.directions import Directions
 from kfjlt_jax.cp.stages.polish import NoWorseThanStart, Polish
 from kfjlt_jax.cp.stages.search import Search
-from kfjlt_jax.cp.stages.start import GivenStart, LeadingStart, RandomStart
+from kfjlt_jax.cp.stages.start import BestOf, GivenStart, LeadingStart, RandomStart
 from kfjlt_jax.cp.stages.state import Stage
 from kfjlt_jax.cp.stages.sweeps import Sweeps, unmix
 from kfjlt_jax.cp.stages.weigh import weigh
@@ -27,6 +28,8 @@ _REMAINING_NOISY = 1e-2
 # Sweeps on a core are cheaper than sketched ones and free of noise, so they take over early.
 _REMAINING_BEFORE_A_CORE = 5e-2
 _WARM_UP_SWEEPS = 80
+# A refit that needs more is repeated if it is still gaining, and a futile one costs no more.
+_REFIT_SWEEPS = 128
 # Neighbouring fibres are read together, up to a cache line, while each component has six runs.
 _LONGEST_RUN, _RUNS_PER_COMPONENT = 8, 6
 
@@ -36,12 +39,12 @@ class Plan:
     """The static part of a fit. Equal plans share compiled code, and the rank is no part of one."""
 
     prepare: prepare.Preparation
-    stages: tuple[Stage, ...]  # for each start
-    n_starts: int
-    search: Search | None  # from the best start
+    stages: tuple[Stage, ...]
+    search: Search | None  # the last stage, which most fits do not need
     differentiate_optimum: bool
     modes: Modes
     slots: int  # the rows of a model that is to share its code with neighbouring ranks
+    length: int  # of the history
     sketch: str
 
 
@@ -58,38 +61,40 @@ def make_plan(traits: Traits, options: Options) -> Plan:
     sweeps = Sweeps(main_sweep(traits, options), options.max_sweeps, options.progress)
     polish = Polish(modes, options.polish if inexact else options.polish or 0, after_core=cored)
 
-    stages: list[Stage] = [start(options), AtFixedPoint(sweeps) if implicit else sweeps]
+    stages: list[Stage] = [*start(options), AtFixedPoint(sweeps) if implicit else sweeps]
     if cored and width:
-        stages.append(Core(Sweep(modes, _ON_A_CORE), width, size))
+        stages += [Directions(width), Core(Sweep(modes, _ON_A_CORE), size)]
     stages.append(unmix)
     if inexact or implicit or options.polish:  # exact sweeps know their error
         stages.append(polish)
     if inexact and options.start == "given":  # and never raise it
         unaided = dataclasses.replace(polish, after_core=False)
         stages.append(start_if_better if implicit else NoWorseThanStart(unaided))
+    if (starts := options.n_starts * (2 if options.start == "both" else 1)) > 1:
+        stages = [BestOf(tuple(stages), starts)]
     search = _search(traits, options)
     if search:
         stages += [weigh] if cored else [weigh, Glimpse(size)]
     return Plan(
         prepare=_preparation(traits, options, strategy),
         stages=tuple(stages),
-        n_starts=options.n_starts * (2 if options.start == "both" else 1),
         search=search,
         differentiate_optimum=options.gradient == "optimum",
         modes=modes,
         # With a mask the work grows as the square of the rows.
         slots=options.rank + options.rank % 2 if traits.masked else size,
+        length=options.max_sweeps,
         sketch=strategy.method if isinstance(strategy.method, str) else strategy.method.name,
     )
 
 
-def start(options: Options) -> Stage:
+def start(options: Options) -> tuple[Stage, ...]:
     if options.start == "given":
-        return GivenStart(options.modes)
+        return (GivenStart(options.modes),)
     if options.start == "random":
-        return RandomStart(options.modes)
+        return (RandomStart(options.modes),)
     width = directions(capacity(options.rank))
-    return LeadingStart(options.modes, width, every=2 if options.start == "both" else 1)
+    return Directions(width), LeadingStart(options.modes, every=2 if options.start == "both" else 1)
 
 
 def main_sweep(traits: Traits, options: Options) -> Sweep:
@@ -121,9 +126,13 @@ def _search(traits: Traits, options: Options) -> Search | None:
         return None
     modes, size, width = options.modes, capacity(options.rank), core_width(traits, options)
     sweep = Sweep(modes, _PATIENT)
-    refit: tuple[Stage, ...] = (Sweeps(sweep, options.max_sweeps), weigh, Glimpse(size))
+    refit: tuple[Stage, ...] = (
+        Sweeps(sweep, min(options.max_sweeps, _REFIT_SWEEPS)),
+        weigh,
+        Glimpse(size),
+    )
     if width:
-        refit = (Core(sweep, width, size), Polish(modes, None, after_core=True), weigh)
+        refit = (Directions(width), Core(sweep, size), Polish(modes, None, after_core=True), weigh)
     return Search(modes, size, refit, cheap=traits.small)
 
 

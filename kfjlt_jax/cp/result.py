@@ -2,9 +2,13 @@
 
 import dataclasses
 import enum
+import functools
 
 import jax
+import jax.numpy as jnp
 
+from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._numerics import einsum, gram_of, safe_divide, safe_norm
 from kfjlt_jax.structured import CP
 
 
@@ -16,6 +20,7 @@ class Status(enum.IntEnum):
     NONFINITE = 2
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
@@ -38,3 +43,27 @@ class Fit:
     history: jax.Array
     status: jax.Array
     sketch: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def cancellation(self) -> jax.Array:
+        """‖weights‖ / ‖X̂‖, with unit columns: 1 for orthogonal components and for the zero model.
+
+        It is large where components diverge and cancel. It is computed from the model, in a batch too.
+        """
+        return _cancellation(self.cp)
+
+
+@jax.jit
+def _cancellation(cp: CP) -> jax.Array:
+    weights, cosines = cp.weights, []
+    for factor in cp.factors:  # those of `fixed_modes` keep their own scale
+        norms = safe_norm(factor, axis=-2)
+        weights = weights * norms
+        unit = safe_divide(factor, norms[..., None, :].astype(factor.dtype))
+        cosines.append(gram_of(jnp.matrix_transpose(unit)))
+    weights = safe_divide(weights, safe_norm(weights, axis=-1, keepdims=True))
+    inner = functools.reduce(jnp.multiply, cosines).real
+    squares = einsum("...r,...rs,...s->...", weights, inner, weights)
+    # Below its own rounding, the model's norm is known only to be that small.
+    ratio = jax.lax.rsqrt(jnp.maximum(squares, float(jnp.finfo(squares.dtype).eps)))
+    return jnp.where((weights == 0).all(-1), 1, ratio)

@@ -1,8 +1,7 @@
-"""Runs a plan: each start through the stages, then the search from the best."""
+"""Runs a plan: the set-up, each stage in turn, and the search if the result gives cause for it."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.compiling import quick_jit, staged
+from kfjlt_jax._jax.compiling import Quick, run_programs, staged
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.cp import draws
@@ -18,9 +17,9 @@ from kfjlt_jax.cp.derivatives.optimum import with_derivative_of_optimum
 from kfjlt_jax.cp.inputs import Arrays
 from kfjlt_jax.cp.model import Model, from_cp, to_cp
 from kfjlt_jax.cp.plan import Plan
-from kfjlt_jax.cp.prepare import as_it_is
+from kfjlt_jax.cp.prepare import Preparation, as_it_is
 from kfjlt_jax.cp.result import Fit, Status
-from kfjlt_jax.cp.stages.state import Prepared, State, blank_state, run
+from kfjlt_jax.cp.stages.state import Prepared, Stage, State, blank_state, run
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.structured import CP
@@ -37,12 +36,14 @@ def fit(plan: Plan, rank: int, arrays: Arrays) -> Fit:
 def _solve(plan: Plan, rank: int, arrays: Arrays) -> Fit:
     """Under a trace or on a mesh, the whole fit is one program.
 
-    Otherwise the first call is kept short. The model has spare rows, so that neighbouring ranks
-    share a program, and the search is compiled only when a fit gives cause for it.
+    Otherwise the first call is kept short. Each stage is a program, the model has spare rows so
+    that neighbouring ranks share those, and the search is compiled only when a fit needs it.
     """
     if staged(arrays) or any(len(x.sharding.device_set) > 1 for x in jax.tree.leaves(arrays)):
         return _whole_fit(dataclasses.replace(plan, slots=rank), arrays)
-    result, state, doubts = _before_search(plan, jax.device_put(np.int32(rank)), arrays)
+    first, steps = SetUp.of(plan), map(_Staged, plan.stages)
+    count = jax.device_put(np.int32(rank))
+    result, state, doubts = run_programs(first, (*steps, _Finish(plan)), count, arrays)
     if plan.search and jax.device_get(doubts):
         result = _from_search(plan, state, arrays)
     if rank == plan.slots:
@@ -50,58 +51,85 @@ def _solve(plan: Plan, rank: int, arrays: Arrays) -> Fit:
     return dataclasses.replace(result, cp=_first_columns(rank, result.cp))
 
 
-def set_up(plan: Plan, rank: Any, arrays: Arrays) -> tuple[Prepared, Callable[[Any], State]]:
-    """The prepared tensor, and a function from the number of a start to its state before any stage."""
-    key, data, init, l2 = arrays
-    seed = draws.hashed_seed(key)
-    tensor = plan.prepare(seed, data, l2)
-    if init:
-        given = from_cp(init, tensor.scale, plan.slots, *plan.modes)
-    else:
-        rows = jnp.zeros((len(data.shape), plan.slots, max(data.shape)), data.dtype)
-        given = Model(jnp.zeros(plan.slots, l2.dtype), rows)
-
-    def begin(number: Any) -> State:
-        counts = jnp.asarray(rank, jnp.int32), jnp.asarray(number, jnp.int32)
-        return blank_state(given, *counts, draws.child(seed, number))
-
-    return tensor, begin
-
-
-def _best_start(plan: Plan, rank: Any, arrays: Arrays) -> tuple[State, Prepared]:
-    tensor, begin = set_up(plan, rank, arrays)
-    if plan.n_starts == 1:
-        return run(plan.stages, begin(0), tensor), tensor
-    ends = lax.map(lambda i: run(plan.stages, begin(i), tensor), jnp.arange(plan.n_starts))
-    best = jnp.argmin(ends.objective)
-    return jax.tree.map(lambda stacked: stacked[best], ends), tensor
-
-
-@functools.partial(quick_jit, static=1)
+@functools.partial(Quick, static=1)
 def _whole_fit(plan: Plan, arrays: Arrays) -> Fit:
     def whole(arrays: Arrays) -> Fit:
-        state, tensor = _best_start(plan, plan.slots, arrays)
-        state = plan.search(state, tensor) if plan.search else state
+        state, tensor = SetUp.of(plan)(plan.slots, arrays)
+        tensor = filled(tensor, arrays)
+        state = run((*plan.stages, *filter(None, [plan.search])), state, tensor)
         return _result(plan, state, tensor, arrays)
 
     return on_auto_axes(whole, arrays)
 
 
-@functools.partial(quick_jit, static=1)
-def _before_search(plan: Plan, rank: jax.Array, arrays: Arrays) -> tuple[Fit, State, Any]:
-    state, tensor = _best_start(plan, rank, arrays)
-    doubts = plan.search and plan.search.doubts(state, tensor)
-    return _result(plan, state, tensor, arrays), state, doubts
+@dataclasses.dataclass(frozen=True)
+class SetUp:
+    """The state before any stage, and the prepared tensor with None where it holds the data itself.
+
+    The caller has the data, and returning it from compiled code would copy it.
+    """
+
+    prepare: Preparation
+    modes: Modes
+    slots: int
+    length: int
+
+    @classmethod
+    def of(cls, plan: Plan) -> "SetUp":
+        return cls(plan.prepare, plan.modes, plan.slots, plan.length)
+
+    def __call__(self, rank: Any, arrays: Arrays) -> tuple[State, Prepared]:
+        key, data, init, l2 = arrays
+        seed = draws.hashed_seed(key)
+        tensor = self.prepare(seed, data, l2)
+
+        def nothing(shape: Shape) -> Model:
+            rows = jnp.zeros_like(l2, data.dtype, (len(shape), self.slots, max(shape)))
+            return Model(jnp.zeros_like(l2, shape=self.slots), rows)
+
+        given = (
+            from_cp(init, tensor.scale, self.slots, *self.modes) if init else nothing(data.shape)
+        )
+        state = blank_state(given, self.length, jnp.asarray(rank, jnp.int32), draws.child(seed, 0))
+        state = state._replace(model=nothing(tensor.sketch.shape))
+        return state, _swapped(tensor, data, None)
 
 
-@functools.partial(quick_jit, static=1)
+def filled(hollow: Any, arrays: Arrays) -> Any:
+    """What `SetUp` gave, with the data back in it."""
+    return _swapped(hollow, None, arrays.data)
+
+
+def _swapped(tree: Any, old: Any, new: Any) -> Any:
+    return jax.tree.map(lambda x: new if x is old else x, tree, is_leaf=lambda x: x is old)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Staged:
+    stage: Stage
+
+    def __call__(self, state: State, hollow: Prepared, arrays: Arrays) -> State:
+        return self.stage(state, filled(hollow, arrays))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Finish:
+    plan: Plan
+
+    def __call__(self, state: State, hollow: Prepared, arrays: Arrays) -> tuple[Fit, State, Any]:
+        plan, tensor = self.plan, filled(hollow, arrays)
+        doubts = plan.search and plan.search.doubts(state, tensor)
+        return _result(plan, state, tensor, arrays), state, doubts
+
+
+@functools.partial(Quick, static=1)
 def _from_search(plan: Plan, state: State, arrays: Any) -> Fit:
     assert plan.search
     tensor = as_it_is(state.seed, arrays.data, arrays.l2)
     return _result(plan, plan.search(state, tensor), tensor, arrays)
 
 
-@functools.partial(quick_jit, static=1)
+@functools.partial(Quick, static=1)
 def _first_columns(rank: int, cp: CP) -> CP:
     return jax.tree.map(lambda x: x[..., :rank], cp)
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 from jax.typing import ArrayLike
 
-from kfjlt_jax._jax.compiling import quick_jit
+from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.loop import select
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.inputs import Arrays, checked_call
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.plan import Plan, main_sweep, make_plan
+from kfjlt_jax.cp.plan import Plan, main_sweep, make_plan, start
+from kfjlt_jax.cp.stages.state import run
 from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Sweep, first_iterate
 from kfjlt_jax.cp.targets.base import STATIC
 from kfjlt_jax.multilinear.basis import Basis, Unchanged
@@ -62,7 +63,7 @@ class ALSState:
         return self._iterate.watch.settled
 
 
-@functools.partial(quick_jit, static=2)
+@functools.partial(Quick, static=2)
 def _shown(sweep: Sweep, shape: Shape, iterate: Iterate, frame: Frame) -> CP:
     model = iterate.model._replace(factors=frame.basis.out_of(iterate.model.factors))
     if frame.init:  # the sketch's coordinates may hold only a part of it
@@ -70,25 +71,21 @@ def _shown(sweep: Sweep, shape: Shape, iterate: Iterate, frame: Frame) -> CP:
     return solver.public_model(sweep.modes, shape, frame.scale, model, frame.init)
 
 
-@functools.partial(quick_jit, static=1)
+@functools.partial(Quick, static=1)
 def _prepare(plan: Plan, arrays: Arrays) -> Any:
     def prepare(arrays: Arrays) -> tuple[Iterate, Problem, Frame]:
-        tensor, begin = solver.set_up(plan, plan.slots, arrays)
-        state = plan.stages[0](begin(0), tensor)
+        state, hollow = solver.SetUp.of(plan)(plan.slots, arrays)
+        tensor = solver.filled(hollow, arrays)
+        state = run(plan.stages, state, tensor)
         error = state._replace(model=state.start).measured(tensor).error
         first = first_iterate(state.seed, state.model)._replace(error=error)
-        # The caller has the tensor, and returning it from compiled code would copy it.
-        problem = _swapped(Problem(tensor.sketch, tensor.l2), arrays.data, None)
-        return first, problem, Frame(tensor.basis, tensor.scale, state.start, arrays.init)
+        frame = Frame(tensor.basis, tensor.scale, state.start, arrays.init)
+        return first, Problem(hollow.sketch, tensor.l2), frame
 
     return on_auto_axes(prepare, arrays)
 
 
-def _swapped(tree: Any, old: Any, new: Any) -> Any:
-    return jax.tree.map(lambda x: new if x is old else x, tree, is_leaf=lambda x: x is old)
-
-
-@functools.partial(quick_jit, static=1)
+@functools.partial(Quick, static=1)
 def _step(sweep: Sweep, iterate: Iterate, problem: Problem) -> Iterate:
     return on_auto_axes(sweep, iterate, problem)[0]
 
@@ -121,9 +118,11 @@ def cp_als_init(
         key, X, rank, init, l2, mask, sketch=sketch, sketch_size=sketch_size, resample=resample,
         tol=tol, nonnegative=nonnegative, fixed_modes=fixed_modes,
     )  # fmt: skip
-    plan = dataclasses.replace(make_plan(traits, options), slots=options.rank)
+    plan = dataclasses.replace(
+        make_plan(traits, options), stages=start(options), slots=options.rank
+    )
     first, problem, frame = _prepare(plan, arrays)
-    problem = _swapped(problem, None, arrays.data)
+    problem = solver.filled(problem, arrays)
     return ALSState(first, problem, frame, main_sweep(traits, options), traits.shape)
 
 

@@ -6,18 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import adjoint, diagonal, matmul, plus_identity
-
-
-def rounding_shift(gram: jax.Array) -> jax.Array:
-    """What rounding may have taken from the eigenvalues of each matrix."""
-    eps = float(jnp.finfo(gram.dtype).eps)
-    return 8 * eps * (diagonal(gram).sum(-1) + eps)
+from kfjlt_jax._numerics import adjoint, diagonal, matmul, plus_diagonal
 
 
 def definite(gram: jax.Array) -> jax.Array:
     """`gram`, shifted at the level of rounding so that a singular one is positive definite."""
-    return plus_identity(gram, rounding_shift(gram))
+    eps = float(jnp.finfo(gram.dtype).eps)
+    return plus_diagonal(gram, 8 * eps * (diagonal(gram).sum(-1, keepdims=True) + eps))
 
 
 @jax.custom_jvp

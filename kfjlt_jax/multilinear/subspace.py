@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._numerics import diagonal, gram_of, matmul, plus_identity, row_squares, scaled
+from kfjlt_jax._numerics import diagonal, gram_of, matmul, plus_diagonal, row_squares, scaled
 from kfjlt_jax.multilinear.cholesky import inverse_cholesky
 from kfjlt_jax.multilinear.modes import Factors, padded, stack, unstack
 from kfjlt_jax.multilinear.products import contract
@@ -34,7 +34,7 @@ def _orthonormal(rows: jax.Array) -> jax.Array:
     def improve(rows: jax.Array, _: None) -> tuple[jax.Array, None]:
         gram = gram_of(rows).conj()
         scale = lax.rsqrt(diagonal(gram) + float(info.tiny) ** 0.5)
-        cosines = plus_identity(scaled(gram, scale[:, None] * scale[..., None]), shift)
+        cosines = plus_diagonal(scaled(gram, scale[:, None] * scale[..., None]), shift)
         return matmul(scaled(inverse_cholesky(cosines / (1 + shift)), scale[:, None]), rows), None
 
     return lax.scan(improve, rows, length=_CHOLESKY_ROUNDS)[0]

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._numerics import safe_norm
 from kfjlt_jax.multilinear.modes import Factors
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Compressed:

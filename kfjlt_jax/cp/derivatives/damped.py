@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.loop import any_in_batch
-from kfjlt_jax._numerics import binary_scale, safe_divide
+from kfjlt_jax._numerics import binary_scale
 
 Map = Callable[[jax.Array], jax.Array]
 
 # A system that takes more steps than this is as good as singular, and is damped.
 _MOST_STEPS = 1000
-# Each failure multiplies the damping by at least this, so that this many reach any size.
-_GROWTH, _MOST_TRIES = 4, 40
+# Each failure multiplies the damping by this, so that this many reach any size. Real data needs
+# about ten times the least, relative to a unit diagonal.
+_LEAST, _GROWTH, _MOST_TRIES = 1e-4, 4, 40
 
 
 class Descent(NamedTuple):
@@ -29,8 +30,8 @@ class Descent(NamedTuple):
 
 def conjugate_gradients(
     times: Map, precondition: Map, rhs: jax.Array, most_steps: int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The solution, whether it was found, and the last curvature. A negative one ends the solve."""
+) -> tuple[jax.Array, jax.Array]:
+    """The solution, and whether it was found. A direction of negative curvature ends the solve."""
     first = precondition(rhs)
     size = jnp.sum(rhs * first)
     enough = size * float(jnp.finfo(rhs.dtype).eps) ** 1.25
@@ -46,7 +47,7 @@ def conjugate_gradients(
             residual=residual,
             direction=guided + size / now.size * now.direction,
             size=size,
-            curvature=safe_divide(bend, jnp.sum(now.direction**2)),
+            curvature=bend,
             steps=now.steps + 1,
         )
 
@@ -55,7 +56,7 @@ def conjugate_gradients(
 
     one = jnp.ones_like(size)
     last = lax.while_loop(going, step, Descent(0 * first, rhs, first, size, one, 0 * one))
-    return last.solution, (last.size <= enough) & (last.curvature > 0), last.curvature
+    return last.solution, (last.size <= enough) & (last.curvature > 0)
 
 
 def damped_solve(
@@ -76,17 +77,16 @@ def damped_solve(
 
     def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         damping, _, tries = state
-        _, definite, curvature = solve(damping / 2, probe, _MOST_STEPS)
-        least = jnp.maximum(jnp.abs(curvature), float(jnp.finfo(rhs.dtype).eps))
-        more = _GROWTH * jnp.maximum(damping, jnp.where(curvature > 0, least / _MOST_STEPS, least))
+        definite = solve(damping / 2, probe, _MOST_STEPS)[1]
+        more = jnp.maximum(_GROWTH * damping, _LEAST)
         return jnp.where(definite, damping, more), definite, tries + 1
 
     def unsure(state: tuple[jax.Array, ...]) -> jax.Array:
-        damping, definite, tries = state
-        return asked & ~definite & jnp.isfinite(damping) & (tries < _MOST_TRIES)
+        _, definite, tries = state
+        return asked & ~definite & (tries < _MOST_TRIES)
 
     zero = jnp.zeros_like(probe, shape=())
     damping, definite, _ = lax.while_loop(unsure, attempt, (zero, zero > 0, zero))
     scale = binary_scale(largest)
-    solution, solved, _ = solve(damping, rhs / scale, 4 * _MOST_STEPS)
+    solution, solved = solve(damping, rhs / scale, 4 * _MOST_STEPS)
     return jnp.where(largest == 0, 0, jnp.where(definite & solved, solution * scale, jnp.nan))

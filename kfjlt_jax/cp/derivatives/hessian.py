@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.turns import Turn
-from kfjlt_jax._numerics import gram_of, matmul, plus_identity, row_squares, safe_divide, scaled
+from kfjlt_jax._numerics import gram_of, matmul, plus_diagonal, row_squares, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.derivatives.damped import Map, damped_solve
 from kfjlt_jax.cp.model import Model, among
@@ -97,8 +97,7 @@ class Neighbourhood:
 
         def preconditioner(damping: jax.Array) -> Map:
             """The inverse of each mode's own block, as in a sweep."""
-            diagonal = jnp.expand_dims(jnp.diag(floor), range(grams.ndim - 2)).astype(grams.dtype)
-            inverse = inverse_cholesky(definite(plus_identity(grams, self.l2 + damping)) + diagonal)
+            inverse = inverse_cholesky(definite(plus_diagonal(grams, self.l2 + damping + floor)))
             return restricted(lambda x: jax.vmap(apply_inverse)(inverse, x))
 
         seed = jnp.zeros(2, jnp.uint32)

@@ -22,11 +22,17 @@ from kfjlt_jax.cp.stages.weigh import pruned
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.multilinear.modes import padded
 
+# There are rounds enough to replace every component and to settle after each, and these.
+_SPARE_ROUNDS = 8
+# The share of what is left that a refit must have gained to count as still falling.
+_FALLING = 0.1
+
 
 class Round(NamedTuple):
     state: State
     number: jax.Array
     hopeful: jax.Array  # whether another exchange may gain
+    falling: jax.Array  # whether the last refit was cut short while the error was still falling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,20 +62,24 @@ class Search:
             model=Model(padded(weights, slots + 1), padded(factors, slots + 1, 1))
         )
 
-        def going(now: Round) -> jax.Array:
-            # There are rounds enough to replace every component, and to settle after each.
-            return self.doubts(now.state, tensor, now.hopeful) & (now.number < 2 * state.rank + 4)
+        def unfinished(now: Round) -> jax.Array:
+            return now.falling | self.doubts(now.state, tensor, now.hopeful)
 
-        first = Round(roomy, jnp.zeros_like(state.sweeps), jnp.ones_like(state.converged))
-        last, _, hopeful = lax.while_loop(going, lambda now: self._round(now, tensor), first)
-        return last._replace(
-            model=Model(last.model.weights[:slots], last.model.factors[:, :slots]),
-            converged=last.converged & ~self.doubts(last, tensor, hopeful),
+        def going(now: Round) -> jax.Array:
+            return unfinished(now) & (now.number < 2 * state.rank + _SPARE_ROUNDS)
+
+        no = jnp.zeros_like(state.converged)
+        first = Round(roomy, jnp.zeros_like(state.sweeps), ~no, no)
+        last = lax.while_loop(going, lambda now: self._round(now, tensor), first)
+        weights, factors = last.state.model
+        converged = last.state.converged & ~unfinished(last)
+        return last.state._replace(
+            model=Model(weights[:slots], factors[:, :slots]), converged=converged
         )
 
     def _round(self, now: Round, tensor: Prepared) -> Round:
         levels, seed = Levels.of(now.state, tensor.dense), draws.child(now.state.seed, now.number)
-        settle = unsettled(now.state, levels)
+        settle = now.falling | unsettled(now.state, levels)
         # Gains may be far below the rounding of a sweep's own error, so errors are measured.
         state = now.state.measured(tensor)
         rival, grown = lax.cond(
@@ -89,11 +99,12 @@ class Search:
         # rival's worth; less is only real data being fitted a little further.
         chance = chance_gain(state, levels)
         better = (settle & (gain > 0)) | (exchange & (gain > chance + levels.noise / 2))
-        state = select(better, trial, state)
+        falling = better & ~trial.converged & (gain > _FALLING * (levels.residual - gain))
+        state = select(better, trial._replace(converged=trial.converged | state.converged), state)
         spent = settle & (gain <= chance)
         state = state.noting(remaining=jnp.where(spent, 0, state.evidence.remaining))
         hopeful = jnp.where(settle, now.hopeful, better & (gain > rival / 2))
-        return Round(state, now.number + 1, hopeful)
+        return Round(state, now.number + 1, hopeful, falling)
 
     def _grown(self, state: State, tensor: Prepared, seed: jax.Array) -> tuple[jax.Array, Model]:
         """What the residual's strongest term is worth, and the model with it."""

@@ -10,24 +10,20 @@ from jax import lax
 from kfjlt_jax._numerics import row_squares, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model, among
-from kfjlt_jax.cp.stages.state import Prepared, State
+from kfjlt_jax.cp.stages.state import Prepared, Stage, State, run
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.multilinear.modes import Shape
-from kfjlt_jax.multilinear.subspace import leading
 
 
-def _drawn(state: State, shape: Shape, count: int) -> jax.Array:
-    return draws.rows(state.seed, draws.Stream.START, count, shape, state.model.factors.dtype)
-
-
-def _unit(rows: jax.Array) -> jax.Array:
+def _random(state: State, shape: Shape) -> jax.Array:
+    weights, factors = state.model
+    rows = draws.rows(state.seed, draws.Stream.START, len(weights), shape, factors.dtype)
     return scaled(rows, lax.rsqrt(row_squares(rows))[..., None])
 
 
 def _as_start(rows: jax.Array, state: State, modes: Modes) -> Model:
-    """A model with no weight, whose components are the first `rows`, made to obey the bounds."""
+    """A model with no weight, whose components are these `rows`, made to obey the bounds."""
     slots = len(state.model.weights)
-    rows = rows[:, :slots]
     if modes.nonnegative:
         rows = jnp.where(among(modes.nonnegative, len(rows)), jnp.abs(rows), rows)
     live = jnp.arange(slots, dtype=jnp.int32)[None, :, None] < state.rank
@@ -41,31 +37,29 @@ class RandomStart:
     modes: Modes
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        rows = _unit(_drawn(state, tensor.sketch.shape, len(state.model.weights)))
+        rows = _random(state, tensor.sketch.shape)
         return state._replace(model=_as_start(rows, state, self.modes))
 
 
 @dataclasses.dataclass(frozen=True)
 class LeadingStart:
-    """Each mode's strongest directions, as in the HOSVD, for one start in `every`.
+    """The strongest `directions` of each mode, as in the HOSVD, for one start in `every`.
 
-    The other starts, and the components beyond a mode's length, are random. It finds `width`
-    directions, as many as a core does, so that the two share their compiled code.
+    The other starts, and the components beyond a mode's length, are random.
     """
 
     modes: Modes
-    width: int
     every: int = 1
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        shape = tensor.sketch.shape
-        drawn = _drawn(state, shape, self.width)
-        fibres = tensor.sketch.fibres(drawn, state.seed)
-        # The strongest directions are the same for every seed, and further starts must differ.
-        strongest = leading(fibres, drawn, rough=state.number > 0)
-        usable = np.arange(self.width)[:, None] < np.array(shape)[:, None, None]
-        rows = jnp.where(usable & (state.number % self.every == 0), strongest, _unit(drawn))
-        return state._replace(model=_as_start(rows, state, self.modes))
+        assert state.directions is not None
+        shape, slots = tensor.sketch.shape, len(state.model.weights)
+        rows = state.directions[:, :slots]
+        if self.every > 1 or slots > min(shape):
+            usable = np.arange(slots)[:, None] < np.array(shape)[:, None, None]
+            usable = usable & (state.number % self.every == 0)
+            rows = jnp.where(usable, rows, _random(state, shape))
+        return state._replace(model=_as_start(rows, state, self.modes), directions=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,8 +69,8 @@ class GivenStart:
     modes: Modes
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        given, first = state.model, state.number == 0
-        rows = _unit(_drawn(state, tensor.whole.shape, len(given.weights)))
+        given, first = state.start, state.number == 0
+        rows = _random(state, tensor.whole.shape)
         drawn = _as_start(rows, state, self.modes)
         # A zero column would stay zero for ever, so it gets a drawn direction.
         usable = first & (row_squares(given.factors)[..., None] > 0)
@@ -86,3 +80,20 @@ class GivenStart:
         start = Model(weights, jnp.where(usable | fixed, given.factors, drawn.factors))
         inside = start._replace(factors=tensor.basis.into(start.factors))
         return state._replace(model=inside, start=start)
+
+
+@dataclasses.dataclass(frozen=True)
+class BestOf:
+    """The `stages` from each of so many `starts`, and the best of their ends."""
+
+    stages: tuple[Stage, ...]
+    starts: int
+
+    def __call__(self, state: State, tensor: Prepared) -> State:
+        def from_start(number: jax.Array) -> State:
+            seed = jnp.where(number == 0, state.seed, draws.child(~state.seed, number))
+            return run(self.stages, state._replace(number=number, seed=seed), tensor)
+
+        ends = lax.map(from_start, jnp.arange(self.starts, dtype=jnp.int32))
+        best = jnp.argmin(ends.objective)
+        return jax.tree.map(lambda stacked: stacked[best], ends)

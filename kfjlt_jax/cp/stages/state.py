@@ -48,6 +48,7 @@ class State(NamedTuple):
 
     model: Model
     start: Model  # in the tensor's own coordinates, if it was given
+    directions: jax.Array | None  # from the stage that finds them, to the next
     rank: jax.Array
     number: jax.Array  # of the start
     seed: jax.Array
@@ -77,11 +78,13 @@ class State(NamedTuple):
 Stage = Callable[[State, Prepared], State]
 
 
-def blank_state(given: Model, rank: jax.Array, number: jax.Array, seed: jax.Array) -> State:
-    zero, empty = (jnp.zeros_like(given.weights, shape=shape) for shape in ((), 0))
-    evidence = Evidence(zero, zero, zero, zero)
-    sweeps, converged = zero.astype(jnp.int32), zero.astype(bool)
-    return State(given, given, rank, number, seed, zero, zero, sweeps, empty, converged, evidence)
+def blank_state(given: Model, length: int, rank: jax.Array, seed: jax.Array) -> State:
+    """The state before any stage, with a history of this `length`."""
+    zero, history = (jnp.zeros_like(given.weights, shape=shape) for shape in ((), length))
+    count, evidence = zero.astype(jnp.int32), Evidence(zero, zero, zero, zero)
+    return State(
+        given, given, None, rank, count, seed, zero, zero, count, history, zero > 0, evidence
+    )
 
 
 def run(stages: Sequence[Stage], state: State, tensor: Prepared) -> State:

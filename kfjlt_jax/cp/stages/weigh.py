@@ -5,12 +5,13 @@ take over the other's work. The others are refitted to the model itself, so no d
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import abs2, adjoint, gram_of, matmul
+from kfjlt_jax._numerics import adjoint, gram_of, matmul, row_squares, safe_divide
 from kfjlt_jax.cp.model import Model, among
 from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.sweep.sweep import Modes, Problem, Restraint, update_modes
@@ -18,13 +19,13 @@ from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.factored import Factored
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
 
-# Only so many components are tried, each by so many sweeps. A plain split heals in the first two.
-_SUSPECTS, _SWEEPS_TO_WEIGH, _SWEEPS_TO_PRUNE = 8, 4, 32
+# Only so many components are tried. A refit goes on while a sweep closes this share of the gap.
+_SUSPECTS, _CLOSING, _MOST_SWEEPS = 8, 0.02, 100
 # In roundings of a component's squared weight, what its refit can resolve.
 _ROUNDINGS = 32
 
 
-def _without(model: Model, sweeps: int, dropped: jax.Array) -> tuple[Model, jax.Array]:
+def _without(model: Model, dropped: jax.Array) -> tuple[Model, jax.Array]:
     """The refit of all of a model's components but one, and its squared distance from the model."""
     weights, factors = model
     kept = jnp.arange(len(weights), dtype=dropped.dtype) != dropped
@@ -32,38 +33,45 @@ def _without(model: Model, sweeps: int, dropped: jax.Array) -> tuple[Model, jax.
     modes, seed = Modes(tuple(range(len(factors))), ()), jnp.zeros(2, jnp.uint32)
     problem = Problem(Factored(model), jnp.zeros_like(weights, shape=()))
 
-    def sweep(_: int, state: tuple[Model, jax.Array]) -> tuple[Model, jax.Array]:
-        update = update_modes(modes, problem, state[0], state[0].factors, seed, Restraint())
-        return update.model, state[1] - update.shed
+    def sweep(state: Any) -> Any:
+        refit, gap, _, count = state
+        # Undamped, components that are weaker than the gap are drawn into it, and lost.
+        restraint = Restraint(damping=jnp.minimum(safe_divide(gap, weights**2), _MOST_SWEEPS))
+        update = update_modes(modes, problem, refit, refit.factors, seed, restraint)
+        return update.model, gap - update.shed, update.shed, count + 1
 
-    resolved = 1 - _ROUNDINGS * float(jnp.finfo(weights.dtype).eps)
-    return lax.fori_loop(0, sweeps, sweep, (rest, resolved * weights[dropped] ** 2))
+    def closing(state: Any) -> jax.Array:
+        _, gap, shed, count = state
+        return (gap > 0) & (shed > _CLOSING * gap) & (count < _MOST_SWEEPS)
+
+    gap = (1 - _ROUNDINGS * float(jnp.finfo(weights.dtype).eps)) * weights[dropped] ** 2
+    return lax.while_loop(closing, sweep, (rest, gap, gap, jnp.zeros_like(dropped)))[:2]
 
 
-def _least_missed(model: Model, tensor: Dense, sweeps: int) -> tuple[Model, jax.Array]:
+def _least_missed(model: Model, tensor: Dense) -> tuple[Model, jax.Array]:
     """The best refit with one component fewer, and the squared error that it adds."""
-    weights, factors = model
+    (weights, factors), live = model, model.live
     grams, coverage = gram_of(factors).conj(), tensor.coverage(factors) * jnp.ones_like(weights)
-    likeness = jnp.where(jnp.eye(len(weights), dtype=bool), 0, abs2(grams).prod(0)).max(1)
-    guess = jnp.where(model.live, coverage * (weights * (1 - likeness)) ** 2, jnp.inf)
-    suspects = jnp.argsort(guess)[:_SUSPECTS]
-    # In each mode the refit stays within the span of the factor, so it works in a basis of that.
     whitening = inverse_cholesky(definite(grams))
+    # A component is suspect if it is weak, or if in some mode the others nearly span it.
+    apart = 1 / row_squares(jnp.matrix_transpose(whitening)).max(0)
+    suspects = jnp.argsort(jnp.where(live, coverage * apart * weights**2, jnp.inf))[:_SUSPECTS]
+    # In each mode the refit stays within the span of the factor, so it works in a basis of that.
     small = Model(weights, matmul(grams, adjoint(whitening)))
-    refits, losses = lax.map(functools.partial(_without, small, sweeps), suspects)
-    losses = jnp.where(model.live[suspects], coverage[suspects] * jnp.maximum(losses, 0), jnp.inf)
+    refits, losses = lax.map(functools.partial(_without, small), suspects)
+    losses = jnp.where(live[suspects], coverage[suspects] * jnp.maximum(losses, 0), jnp.inf)
     weights, coordinates = jax.tree.map(lambda x: x[losses.argmin()], refits)
     return Model(weights, matmul(matmul(coordinates, whitening), factors)), losses.min()
 
 
 def weigh(state: State, tensor: Prepared) -> State:
     """Note the squared error that dropping the least missed component would add."""
-    return state.noting(missed=_least_missed(state.model, tensor.dense, _SWEEPS_TO_WEIGH)[1])
+    return state.noting(missed=_least_missed(state.model, tensor.dense)[1])
 
 
 def pruned(model: Model, tensor: Dense, modes: Modes) -> Model:
     """`model` without its least missed component. The row that it frees comes last."""
-    refit = _least_missed(model, tensor, _SWEEPS_TO_PRUNE)[0]
+    refit = _least_missed(model, tensor)[0]
     order = jnp.argsort(~refit.live)
     weights, factors = refit.weights[order], refit.factors[:, order]
     if modes.nonnegative:  # the refit ignored the bounds, and may have flipped signs in pairs

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import adjoint, plus_identity, scaled
+from kfjlt_jax._numerics import adjoint, plus_diagonal, scaled
 from kfjlt_jax.cp.targets.base import Equations, times
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
 
@@ -27,7 +27,7 @@ def solve(
     Also gives the fall in the squared error, free of cancellation. It is the change that is solved
     for, so `inertia`, a penalty on it, slows the step and leaves the solution where it is.
     """
-    gram = definite(plus_identity(equations.gram, inertia))
+    gram = definite(plus_diagonal(equations.gram, inertia))
     slope = equations.rhs - times(equations.gram, rows)
     change = _coordinate_descent(gram, slope, rows) if nonnegative else _positive_solve(gram, slope)
     change = scaled(change, step)

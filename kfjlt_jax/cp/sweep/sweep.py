@@ -83,11 +83,16 @@ class Update(NamedTuple):
 
 
 class Restraint(NamedTuple):
-    """How far each solve goes, and the shares of its `scarcity` that are a ridge and inertia."""
+    """What holds the solves back.
+
+    Each goes a `step` of the way. `ridge` and `inertia` are shares of its equations' `scarcity`,
+    and `damping` is more inertia, perhaps for each component.
+    """
 
     step: jax.Array | float = 1.0
     ridge: jax.Array | float = 0.0
     inertia: float = 0.0
+    damping: jax.Array | float = 0.0
 
 
 def _update_mode(modes: Modes, turn: Turn, carry: Any, data: Any) -> tuple[Update, Any]:
@@ -95,7 +100,7 @@ def _update_mode(modes: Modes, turn: Turn, carry: Any, data: Any) -> tuple[Updat
     equations, scratch = problem.target.equations(factors, turn, seed, scratch)
     ridged = equations.with_ridge(problem.l2 + restraint.ridge * equations.scarcity)
     before = scaled(of_mode(factors, turn.mode), weights[:, None])
-    inertia = restraint.inertia * equations.scarcity
+    inertia = restraint.inertia * equations.scarcity + restraint.damping
     solver = functools.partial(solve, ridged, before, restraint.step, inertia)
     after, gain = turn.switch(solver, label=modes.nonnegative.__contains__)
     weights, directions = unit_rows(after, of_mode(fallback, turn.mode))

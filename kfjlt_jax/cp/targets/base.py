@@ -10,7 +10,7 @@ from kfjlt_jax._numerics import (
     einsum,
     gram_of,
     matmul,
-    plus_identity,
+    plus_diagonal,
     row_dots,
     safe_divide,
     safe_sqrt,
@@ -39,7 +39,7 @@ class Equations(NamedTuple):
     scarcity: jax.Array | float = 0.0
 
     def with_ridge(self, l2: jax.Array | float) -> "Equations":
-        return self._replace(gram=plus_identity(self.gram, l2))
+        return self._replace(gram=plus_diagonal(self.gram, l2))
 
     def padded(self, length: int) -> "Equations":
         gram = self.gram if self.gram.ndim == 2 else padded(self.gram, length, axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.turns import Turn
-from kfjlt_jax._numerics import abs2, diagonal, matmul, plus_identity, row_squares, scaled
+from kfjlt_jax._numerics import abs2, diagonal, matmul, plus_diagonal, row_squares, scaled
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations
 from kfjlt_jax.cp.targets.dense import Dense
@@ -44,7 +44,7 @@ class Masked(Dense):
         rhs, scratch = self.mttkrp(factors, turn, scratch)
         gram = turn.switch(lambda k: padded(self._slice_grams(factors, k), rhs.shape[1], axis=0))
         # Nothing determines a slice that was never observed, so it is set to zero.
-        gram = plus_identity(gram, diagonal(gram).sum(1) == 0)
+        gram = plus_diagonal(gram, diagonal(gram).sum(1, keepdims=True) == 0)
         fibres = math.prod(self.shape) / sum(self.shape)
         return Equations(gram, rhs, _scarcity(self.share, fibres, factors)), scratch
 
