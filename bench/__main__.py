@@ -8,7 +8,17 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
-SECTIONS = ["sketches", "cp", "general", "features", "phases", "streaming", "default_call"]
+SECTIONS = [
+    "sketches",
+    "cp",
+    "first_call",
+    "recovery",
+    "general",
+    "features",
+    "phases",
+    "streaming",
+    "default_call",
+]
 
 
 def main():

@@ -82,7 +82,8 @@ def run(quick):
         "nonnegative bikes, rank 25": nonnegative(video("bikes.mp4"), 25),
         "batch of 256": batch(256),
         "one exact sweep of cube": exact_sweep(cube),
-        "gradient, unrolled": gradient(cube),
+        "gradient, no options": gradient(cube),
+        "gradient, unrolled": gradient(cube, gradient="unrolled"),
         "gradient, unrolled, no stopping": gradient(cube, max_sweeps=30, tol=0, polish=2),
         "gradient, implicit": gradient(cube, gradient="implicit"),
     }

@@ -1,7 +1,7 @@
 """Where a default fit's time goes, beside each part's limit, and how a sweep's time grows."""
 
-import dataclasses
 import functools
+import inspect
 
 import jax
 import jax.numpy as jnp
@@ -11,84 +11,48 @@ import kfjlt_jax as kf
 from bench.cp import QUICK
 from bench.timing import measure
 from bench.workloads import WORKLOADS
-from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.reduction.refine import refine
-from kfjlt_jax.cp.reduction.shapes import choose_core
+from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax.cp import solver
+from kfjlt_jax.cp.inputs import checked_call
+from kfjlt_jax.cp.plan import make_plan
 
 KEY, REPEATS = jax.random.key(0), 20
+DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(kf.cp_als).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY
+}
+
+
+def run_and_time(function, *args):
+    call = functools.partial(Quick(function), *args)
+    return measure(call, runs=3)["seconds"], call()
 
 
 def seconds(function, *args):
-    return measure(functools.partial(jax.jit(function), *args), runs=3)["seconds"]
+    return run_and_time(function, *args)[0]
 
 
 def sweep_seconds(state):
     def sweeps(state):
         def step(iterate, _):
-            return kf.cp_als_sweep(
-                type(state)(iterate, state._problem, None, state._plan)
-            )._iterate, None
+            return state._sweep(iterate, state._problem)
 
         return lax.scan(step, state._iterate, length=REPEATS)[0]
 
     return seconds(sweeps, state) / REPEATS
 
 
-def gather_seconds(state):
-    problem, sizes, (_, factors) = state._problem, state._plan.sizes, state._iterate.model
-
-    def gathers(problem, seed):
-        def step(_, stream):
-            drawn = enumerate(draws.row_bits(seed, stream, sizes))
-            sample = functools.partial(problem.sampler.sample, problem.tensor)
-            return [sample(bits, factors, k).fibres for k, bits in drawn if bits is not None], None
-
-        return lax.scan(step, step(None, 0)[0], jnp.arange(1, REPEATS))[0]
-
-    return seconds(gathers, problem, state._iterate.seed) / REPEATS
-
-
-def probe_seconds(state):
-    def probes(problem, model):
-        def step(t):
-            return problem.estimated_residual(model._replace(weights=model.weights * t))
-
-        return lax.map(step, jnp.arange(float(REPEATS)))
-
-    return seconds(probes, state._problem, state._iterate.model) / REPEATS
-
-
-def core_seconds(X, state, count):
-    """Making the core and sweeping on it, from where `count` sketched sweeps left the model."""
-    for _ in range(count):
-        state = kf.cp_als_sweep(state)
-    plan, iterate = state._plan, state._iterate
-    plan = dataclasses.replace(plan, core_width=choose_core(X.shape, plan.rank))
-    iterate = iterate._replace(watch=iterate.watch._replace(settled=jnp.array(True)))
-    return seconds(functools.partial(refine, plan), state._problem, iterate)
-
-
 def breakdown(workload):
-    X, rank = jnp.asarray(workload.load()), workload.rank
-    state, fit = (
-        kf.cp_als_init(KEY, X, rank, sketch="kfjlt"),
-        kf.cp_als(KEY, X, rank, sketch="kfjlt"),
-    )
-    count, total = int(fit.n_sweeps), seconds(lambda X: kf.cp_als(KEY, X, rank, sketch="kfjlt"), X)
-    mixing = seconds(lambda X: kf.cp_als_init(KEY, X, rank, sketch="kfjlt")._problem.sampler, X)
-    sweep, gather, probe = sweep_seconds(state), gather_seconds(state), probe_seconds(state)
-    core = core_seconds(X, state, count)
-    return {
-        "total": total,
-        "mixing": mixing,
-        "gathering": count * gather,
-        "solving": count * (sweep - gather - probe),
-        "estimates": count * probe,
-        "core": core,
-        "exact, rest": total - mixing - count * sweep - core,
-        "one pass": seconds(jnp.sum, X),
-        "one copy": seconds(jnp.negative, X),
-    }
+    X = jnp.asarray(workload.load())
+    traits, options, arrays = checked_call(KEY, X, workload.rank, **DEFAULTS | {"sketch": "kfjlt"})
+    plan, found = make_plan(traits, options), {}
+    found["set-up"], (state, hollow) = run_and_time(solver.SetUp.of(plan), workload.rank, arrays)
+    for stage in plan.stages:
+        name = getattr(stage, "__name__", type(stage).__name__)
+        time, state = run_and_time(stage, state, solver.filled(hollow, arrays))
+        found[name] = found.get(name, 0) + time
+    return found | {"one pass": seconds(jnp.sum, X), "one copy": seconds(jnp.negative, X)}
 
 
 def growth():

@@ -9,6 +9,10 @@ FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=fa
 FLAGS = FLAGS if jax.__version_info__ < (0, 11) else FLAGS[:1]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
+# The library must run inside programs that forbid implicit promotion.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
 
 @pytest.fixture
 def x64():

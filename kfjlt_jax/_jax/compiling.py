@@ -11,7 +11,7 @@ import numpy as np
 
 # A solver is hundreds of small kernels between library products. With these options XLA's CPU
 # backend compiles them in about a third of the time, and they run as fast.
-_QUICK = {
+_QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -69,7 +69,7 @@ def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) 
     The steps are hashable, and each is a program of its own. XLA compiles a program mostly on one
     core, so on the first call each is compiled on another thread while the next is traced.
     """
-    if not jax.config.jax_disable_jit:
+    if not jax.config.values["jax_disable_jit"]:
         leaves, tree = jax.tree.flatten((carry, shared))
         _compile_ahead(first, steps, tree, tuple(map(_signature, leaves)))
     return _chained(_apply.outermost, first, steps, carry, shared)

@@ -51,12 +51,14 @@ def scan_while(
     data: Any,
     length: int,
     report: Callable[[Any], None] | None = None,
+    keep_values: bool = True,
 ) -> tuple[Any, jax.Array]:
     """Apply `state, value = step(state, data)` while `running(state)`, at most `length` times.
 
     Returns the last state and `length` real values, which are arbitrary after the stop.
     `running` must turn false within `length` steps. Neither function may close over a traced
     array. `report(state)` follows each step, but not the recomputed steps of a derivative.
+    Without `keep_values` the values mean nothing, and there is less to compile.
     """
     lengths = (length,) if length <= _BLOCK else (-(-length // _BLOCK), _BLOCK)
     dtype = next(jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(state) if _is_floating(x))
@@ -122,7 +124,12 @@ def scan_while(
         data_bar = jax.tree.map(jnp.zeros_like, _floating(data, data))
         return backward(lengths, states, data, (bars[0], data_bar), bars[1])
 
-    run = jax.custom_jvp(lambda state, data: forward(lengths, state, data, first=True)[:2])
+    @jax.custom_jvp
+    def run(state: Any, data: Any) -> Any:
+        if keep_values:
+            return forward(lengths, state, data, first=True)[:2]
+        last = lax.while_loop(running, lambda state: step(state, data)[0], state)
+        return last, jnp.zeros(lengths, dtype)
 
     @run.defjvp
     def run_jvp(primals: Any, tangents: Any) -> Any:
@@ -143,7 +150,7 @@ def scan_while(
 
 
 def _is_floating(x: jax.Array) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.inexact)
+    return jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
 
 
 def _floating(primals: Any, tangents: Any) -> Any:
@@ -154,7 +161,7 @@ def _floating(primals: Any, tangents: Any) -> Any:
 def _complete(primals: Any, tangents: Any) -> Any:
     """The inverse of `_floating`."""
     return jax.tree.map(
-        lambda p, t: t if _is_floating(p) else np.zeros(p.shape, jax.dtypes.float0),
+        lambda p, t: t if _is_floating(p) else np.zeros(np.shape(p), jax.dtypes.float0),
         primals,
         tangents,
     )

@@ -65,10 +65,10 @@ def sparse_jvp(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     """`jax.jvp` that does no work for the symbolic zeros among the `tangents`."""
     leaves, tree = jax.tree.flatten(primals)
     moving = {
-        k: t for k, t in enumerate(tree.flatten_up_to(tangents)) if not isinstance(t, SymbolicZero)
+        k: t for k, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)
     }
 
     def of_moving(moved: dict[int, Any]) -> Any:
-        return f(*tree.unflatten(moved.get(k, x) for k, x in enumerate(leaves)))
+        return f(*jax.tree.unflatten(tree, [moved.get(k, x) for k, x in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))

@@ -41,7 +41,7 @@ def _scramble(x: jax.Array) -> jax.Array:
 
 def hashed_seed(key: jax.Array) -> jax.Array:
     """The seed of a fit: a hash of the key's own words, which compiles faster than a draw."""
-    first = second = np.uint32(0x9E3779B9)
+    first = second = jnp.asarray(0x9E3779B9, jnp.uint32)
     for word in jax.random.key_data(key):
         first = _scramble(first ^ word) + second
         second = _scramble(second ^ first)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed
@@ -75,7 +76,7 @@ class Mixing:
         if self.projection:
             mixed, basis, outside = project_and_mix(self.projection, seed, tensor)
         else:
-            (mixed, basis), outside = mix(seed, tensor, {}), 0.0
+            (mixed, basis), outside = mix(seed, tensor, {}), jnp.zeros_like(tensor.total)
         sampler = Uniform(mixed, self.sampling.rows, math.gcd(self.sampling.rows, self.run))
         sketched = self.sampling.target(seed, mixed, sampler, lambda m: Uniform(mixed, m, 1))
         sketched = dataclasses.replace(sketched, outside=outside, total=tensor.total)

@@ -33,7 +33,8 @@ class Difference(NamedTuple):
     def formed(self) -> jax.Array:
         longest = max(range(self.tensor.ndim), key=self.tensor.shape.__getitem__)
         sides = outer_rows(without(self.factors, longest)), self.factors[longest]
-        model = jnp.moveaxis(contract(*replicated(sides, self.tensor), (0,), (0,)), -1, longest)
+        left, right = replicated(sides, self.tensor)
+        model = jnp.moveaxis(contract(left, right, (0,), (0,)), -1, longest)
         return self._less(model, lambda x: x)
 
     def chunks(self) -> Callable[[Cut], jax.Array]:

@@ -34,7 +34,8 @@ class TestEveryMethod:
         assert np.all(np.diff(weights) <= 0)
         assert weights[-1] >= 0
         np.testing.assert_allclose([np.linalg.norm(f, axis=0) for f in factors], 1, rtol=1e-5)
-        np.testing.assert_allclose(tensorly.cp_to_tensor(fit.cp), dense(*fit.cp), atol=1e-4)
+        with jax.numpy_rank_promotion("allow"):  # TensorLy broadcasts
+            np.testing.assert_allclose(tensorly.cp_to_tensor(fit.cp), dense(*fit.cp), atol=1e-4)
         tail = np.asarray(fit.history)[int(fit.n_sweeps) - 1 :]
         assert fit.history.shape == (1000,)
         assert np.all(tail == tail[0])

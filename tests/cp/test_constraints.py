@@ -67,7 +67,7 @@ def test_projecting_on_fixed_modes_is_nonnegative_least_squares():
     init = (None, [np.zeros_like(factors[0]), *factors[1:]])
     fit = kf.cp_als(KEY, X, RANK, init=init, fixed_modes=(1, 2), nonnegative=True)
     expected = [nnls(khatri_rao(factors[1:]), x.ravel())[0] for x in X]
-    np.testing.assert_allclose(fit.cp.factors[0] * fit.cp.weights, expected, atol=1e-4)
+    np.testing.assert_allclose(fit.cp.factors[0] * fit.cp.weights[None], expected, atol=1e-4)
     for mode in (1, 2):
         np.testing.assert_array_equal(fit.cp.factors[mode], factors[mode])
 
@@ -80,6 +80,7 @@ def test_one_fixed_mode_in_a_sketched_fit():
     np.testing.assert_array_equal(fit.cp.factors[2], np.float32(factors[2]))
 
 
+@pytest.mark.slow
 def test_masked_fit_of_real_data_is_not_stopped_by_a_ripple_of_momentum():
     data = load_kinetic()
     mask = ~data.missing_values_position
@@ -92,4 +93,4 @@ def test_five_observations_for_each_unknown_rarely_end_in_a_bad_minimum():
     """Without the fading ridge, three fits in four diverge here."""
     X, mask = noisy_cp()[0], gaps("nine tenths")
     fits = [kf.cp_als(jax.random.key(s), X, RANK, mask=mask, sketch="exact") for s in range(20)]
-    assert sum(fit.rel_error < 0.1 for fit in fits) >= 15
+    assert sum(float(fit.rel_error) < 0.1 for fit in fits) >= 15

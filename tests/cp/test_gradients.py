@@ -20,8 +20,10 @@ def problem(dtype=np.float64, **options):
 
 def summary(fit, history=True):
     """A number that depends on every floating field."""
-    leaves = [fit.cp.weights / 10, *fit.cp.factors, fit.rel_error, fit.history[:3] * history]
-    return sum(jnp.sum(jnp.sin(x + jnp.arange(x.size).reshape(x.shape)).real) for x in leaves)
+    leaves = [fit.cp.weights / 10, *fit.cp.factors, fit.rel_error, fit.history[:3] * float(history)]
+    return sum(
+        jnp.sum(jnp.sin(x + np.arange(x.size, dtype=x.dtype).reshape(x.shape)).real) for x in leaves
+    )
 
 
 def along(gradient, direction):
@@ -64,7 +66,7 @@ def check_against_differences(loss, args, step=1e-6, rtol=1e-5):
 )
 def test_unrolled_gradient_in_tensor_start_and_ridge(dtype, options):
     def loss(X, init, l2):
-        return summary(kf.cp_als(KEY, X, RANK, init=init, l2=l2, **options))
+        return summary(kf.cp_als(KEY, X, RANK, init=init, l2=l2, gradient="unrolled", **options))
 
     check_against_differences(loss, problem(dtype))
 
@@ -160,7 +162,7 @@ def test_ten_times_the_sweeps_add_less_than_one_tensor_to_a_gradient():
 
     def memory(sweeps):
         def loss(X):
-            options = {"sketch": "kfjlt", "init": "random", "polish": 0}
+            options = {"sketch": "kfjlt", "init": "random", "polish": 0, "gradient": "unrolled"}
             return kf.cp_als(KEY, X, 4, max_sweeps=sweeps, **options).rel_error
 
         return jax.jit(jax.grad(loss)).lower(X).compile().memory_analysis().temp_size_in_bytes

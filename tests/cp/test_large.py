@@ -67,7 +67,7 @@ class TestBothSamplers:
         change = gaussian(np.random.default_rng(1), SHAPE, np.float64) * X.std()
 
         def loss(X):
-            fit = kf.cp_als(KEY, X, 3, sketch=sketch)
+            fit = kf.cp_als(KEY, X, 3, sketch=sketch, gradient="unrolled")
             return jnp.sin(20 * fit.cp.factors[2]).sum() + fit.rel_error + fit.history[:3].sum()
 
         both, step = jax.jit(jax.value_and_grad(loss)), 1e-6

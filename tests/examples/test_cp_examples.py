@@ -22,6 +22,14 @@ def test_planted_shifts_are_recovered(run):
     np.testing.assert_allclose(results["learned"], results["planted"], atol=0.05)
 
 
+@pytest.mark.slow
+def test_shifted_bands_of_real_data_are_registered_through_the_default_call(run):
+    results = run("register_bands")
+    left = np.abs(np.asarray(results["learned"]) - results["planted"])
+    assert np.median(left) < 0.1  # pixels, from 0.75
+    assert np.quantile(left, 0.9) < 0.25
+
+
 def test_excess_error_falls_as_one_over_the_rows(run):
     median = run("sketch_size_study")["median"]
     np.testing.assert_allclose(np.log2(median[:-1] / median[1:]), 2, atol=0.7)

@@ -1,7 +1,7 @@
 """Solves with a Hessian that may be singular or indefinite, damping it no more than it needs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,13 +75,13 @@ def damped_solve(
             lambda x: hessian(x) + damping * x, preconditioner(damping), rhs, steps
         )
 
-    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(state: Any) -> Any:
         damping, _, tries = state
         definite = solve(damping / 2, probe, _MOST_STEPS)[1]
         more = jnp.maximum(_GROWTH * damping, _LEAST)
         return jnp.where(definite, damping, more), definite, tries + 1
 
-    def unsure(state: tuple[jax.Array, ...]) -> jax.Array:
+    def unsure(state: Any) -> jax.Array:
         _, definite, tries = state
         return asked & ~definite & (tries < _MOST_TRIES)
 

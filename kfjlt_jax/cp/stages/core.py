@@ -44,7 +44,7 @@ class Core:
         else:
             problem = Problem(core, tensor.l2)
             model = state.model._replace(factors=basis.into(state.model.factors))
-        last, _ = self.sweep.run(first_iterate(state.seed, model), problem, _MOST_SWEEPS, wanted)
+        last = self.sweep.run(first_iterate(state.seed, model), problem, _MOST_SWEEPS, wanted)
         inside = outside = last.model
         if self.sweep.modes.nonnegative:
             inside = outside._replace(factors=basis.into(outside.factors))

@@ -34,7 +34,7 @@ class Polish:
             return state.measured(tensor)
         spent = Spent(_REMAINING, first=_OUTSIDE_A_CORE if self.after_core else 0.0)
         budget = self.sweeps or jnp.where(state.converged, _MOST_SWEEPS, _SWEEPS_IF_CUT_SHORT)
-        last, _ = Sweep(self.modes, never if self.sweeps else spent).run(
+        last = Sweep(self.modes, never if self.sweeps else spent).run(
             first_iterate(state.seed, state.model),
             Problem(tensor.whole, tensor.l2),
             self.sweeps or _MOST_SWEEPS,

@@ -21,7 +21,7 @@ class Sweeps:
     def __call__(self, state: State, tensor: Prepared) -> State:
         first, problem = first_iterate(state.seed, state.model), Problem(tensor.sketch, tensor.l2)
         report = progress.report if self.show_progress else None
-        last, errors = self.sweep.run(first, problem, self.length, report=report)
+        last, errors = self.sweep.scan(first, problem, self.length, report)
         if self.show_progress:
             progress.close(last)
         ran = jnp.arange(self.length, dtype=jnp.int32) < last.sweeps

@@ -25,13 +25,14 @@ _SUSPECTS, _CLOSING, _MOST_SWEEPS = 8, 0.02, 100
 _ROUNDINGS = 32
 
 
-def _without(model: Model, dropped: jax.Array) -> tuple[Model, jax.Array]:
+def _without(model: Model, total: jax.Array, dropped: jax.Array) -> tuple[Model, jax.Array]:
     """The refit of all of a model's components but one, and its squared distance from the model."""
     weights, factors = model
     kept = jnp.arange(len(weights), dtype=dropped.dtype) != dropped
     rest = Model(jnp.where(kept, weights, 0), jnp.where(kept[None, :, None], factors, 0))
     modes, seed = Modes(tuple(range(len(factors))), ()), jnp.zeros(2, jnp.uint32)
-    problem = Problem(Factored(model), jnp.zeros_like(weights, shape=()))
+    target: Any = Factored(model)
+    problem = Problem(target, jnp.zeros_like(weights, shape=()))
 
     def sweep(state: Any) -> Any:
         refit, gap, _, count = state
@@ -44,7 +45,11 @@ def _without(model: Model, dropped: jax.Array) -> tuple[Model, jax.Array]:
         _, gap, shed, count = state
         return (gap > 0) & (shed > _CLOSING * gap) & (count < _MOST_SWEEPS)
 
-    gap = (1 - _ROUNDINGS * float(jnp.finfo(weights.dtype).eps)) * weights[dropped] ** 2
+    # Rounding must not hide a copy of a dominant component, nor make a diverging one look spare.
+    square = weights[dropped] ** 2
+    gap = square + _ROUNDINGS * float(jnp.finfo(weights.dtype).eps) * jnp.where(
+        square > 4 * total, square, -square
+    )
     return lax.while_loop(closing, sweep, (rest, gap, gap, jnp.zeros_like(dropped)))[:2]
 
 
@@ -58,7 +63,7 @@ def _least_missed(model: Model, tensor: Dense) -> tuple[Model, jax.Array]:
     suspects = jnp.argsort(jnp.where(live, coverage * apart * weights**2, jnp.inf))[:_SUSPECTS]
     # In each mode the refit stays within the span of the factor, so it works in a basis of that.
     small = Model(weights, matmul(grams, adjoint(whitening)))
-    refits, losses = lax.map(functools.partial(_without, small), suspects)
+    refits, losses = lax.map(functools.partial(_without, small, tensor.total), suspects)
     losses = jnp.where(live[suspects], coverage[suspects] * jnp.maximum(losses, 0), jnp.inf)
     weights, coordinates = jax.tree.map(lambda x: x[losses.argmin()], refits)
     return Model(weights, matmul(matmul(coordinates, whitening), factors)), losses.min()

@@ -55,7 +55,7 @@ class Modes(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """Where a run of sweeps stands. The counts are floats, since they go into formulas."""
+    """Where a run of sweeps stands."""
 
     model: Model
     previous: jax.Array  # the factors a sweep earlier
@@ -141,6 +141,10 @@ def _exact_residual(target: Target, update: Update) -> jax.Array:
     return jnp.where(unsure, passed + (free - value), free)
 
 
+def _due(most: jax.Array | int, iterate: Iterate) -> jax.Array:
+    return ~iterate.watch.settled & (iterate.sweeps < most) & jnp.isfinite(iterate.error)
+
+
 @dataclasses.dataclass(frozen=True)
 class Sweep:
     """The settings of a sweep. `rows` says what its target gives: all, or a kept or fresh sketch.
@@ -189,31 +193,25 @@ class Sweep:
         new = new._replace(sweeps=iterate.sweeps + 1, watch=self.rule(iterate.watch, progress))
         return new, new.error
 
-    def run(
+    def scan(
         self,
         first: Iterate,
         problem: Problem,
         length: int,
-        wanted: jax.Array | int | None = None,
-        report: Callable[[Iterate], None] | None = None,
+        report: Callable[[Iterate], None] | None,
     ) -> tuple[Iterate, jax.Array]:
-        """Scan until the rule says stop, for at most the `wanted` of `length` sweeps.
+        """Sweep until the rule says stop. Gives the `length` errors too, arbitrary after the stop."""
+        return scan_while(self, functools.partial(_due, length), first, problem, length, report)
 
-        Gives the last iterate and the errors, which are arbitrary after the stop.
-        """
+    def run(self, first: Iterate, problem: Problem, length: int, wanted: jax.Array) -> Iterate:
+        """`scan` for only the `wanted` of `length` sweeps, and with no history."""
 
         def step(state: Any, problem: Problem) -> Any:
-            new, error = self(state[0], problem)
-            return (new, state[1]), error
+            new, error = self(state[1], problem)
+            return (state[0], new), error
 
-        def running(state: Any) -> jax.Array:
-            iterate, most = state
-            return ~iterate.watch.settled & (iterate.sweeps < most) & jnp.isfinite(iterate.error)
-
-        state = first, jnp.asarray(length if wanted is None else wanted, jnp.int32)
-        shown = report and (lambda state: report(state[0]))
-        (last, _), errors = scan_while(step, running, state, problem, length, shown)
-        return last, errors
+        state = wanted.astype(jnp.int32), first
+        return scan_while(step, lambda s: _due(*s), state, problem, length, keep_values=False)[0][1]
 
     def _extrapolated(self, iterate: Iterate) -> jax.Array:
         """Nesterov's step beyond the factors, away from those before."""
@@ -225,13 +223,15 @@ class Sweep:
         return jnp.where(among(self.modes.nonnegative, len(ahead)) & (ahead < 0), 0, ahead)
 
     def _restraint(self, iterate: Iterate) -> Restraint:
-        real, step, ridge = iterate.error.dtype, 1.0, 0.0
+        # A sample of a slice may hold fewer entries than unknowns, however late it is drawn.
+        real, restraint = iterate.error.dtype, Restraint(inertia=float(self.rows != "all"))
         if self.rows == "fresh":
             step = jnp.where(iterate.watch.stalls > 0, _POOLED_STEP, 1).astype(real)
+            restraint = restraint._replace(step=step)
         if self.warm_up:
-            ridge = jnp.maximum(1 - (iterate.sweeps + 1).astype(real) / self.warm_up, 0) ** 3
-        # A sample of a slice may hold fewer entries than unknowns, however late it is drawn.
-        return Restraint(step, ridge, inertia=float(self.rows != "all"))
+            left = jnp.maximum(1 - (iterate.sweeps + 1).astype(real) / self.warm_up, 0)
+            restraint = restraint._replace(ridge=left**3)
+        return restraint
 
     def _onward(
         self, iterate: Iterate, ahead: jax.Array, model: Model, value: jax.Array

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kfjlt_jax.multilinear.coordinates import coordinates
-from kfjlt_jax.multilinear.subspace import leading
+from kfjlt_jax.multilinear.subspace import leading as leading_of_modes
 from tests.cp.reference import gaussian
 
 
@@ -15,6 +15,11 @@ def spectrum(values, dtype=np.float32):
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(gaussian(rng, (n, len(values)), dtype))[0] for n in (200, 50))
     return ((left * values) @ right.T).astype(dtype), right.T, gaussian(rng, (8, 50), dtype) / 7
+
+
+def leading(fibres, guess, held=None, **options):
+    held = None if held is None else held[None]
+    return leading_of_modes((fibres,), jnp.asarray(guess[None], fibres.dtype), held, **options)[0]
 
 
 def outside(rows, basis):
@@ -66,7 +71,9 @@ def test_coordinates_are_products_with_the_conjugate_bases(modes, room):
     expected = tensor
     for mode, basis in bases.items():
         expected = np.moveaxis(np.tensordot(basis.conj(), expected, (1, mode)), 0, mode)
-    found = coordinates(jnp.asarray(tensor), jax.tree.map(jnp.asarray, bases), room)
+    found = coordinates(
+        jnp.asarray(tensor), jax.tree.map(lambda x: jnp.asarray(x, np.complex64), bases), room
+    )
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 
