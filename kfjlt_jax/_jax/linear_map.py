@@ -59,6 +59,11 @@ def _transpose(bars: Sequence[Any], *args: Any, pull: Map, count: int, **_: Any)
     return [None] * count + [bar if ad.is_undefined_primal(x) else None for x, bar in wanted]
 
 
+def _batched(type: Any, size: int) -> Any:
+    sharding = type.sharding.update(spec=jax.sharding.PartitionSpec(None, *type.sharding.spec))
+    return type.update(shape=(size, *type.shape), sharding=sharding)
+
+
 def _batch(
     args: Sequence[Any], axes: Sequence[Any], *, push: Map, pull: Map, count: int, types: Any
 ) -> Any:
@@ -75,7 +80,7 @@ def _batch(
         push=jax.vmap(push, (constant_axes, 0), axis_size=size),
         pull=jax.vmap(pull, (constant_axes, 0), axis_size=size),
         count=count,
-        types=tuple(jax.core.ShapedArray((size, *t.shape), t.dtype) for t in types),
+        types=tuple(_batched(t, size) for t in types),
     )
     return results, [0] * len(results)
 

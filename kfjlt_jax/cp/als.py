@@ -1,11 +1,13 @@
 """`cp_als`: the public face of the solver."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
+from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.inputs import checked_call
 from kfjlt_jax.cp.plan import make_plan
@@ -75,4 +77,6 @@ def cp_als(
         max_sweeps=max_sweeps, tol=tol, polish=polish, nonnegative=nonnegative,
         fixed_modes=fixed_modes, n_starts=n_starts, gradient=gradient, progress=progress,
     )  # fmt: skip
-    return solver.fit(make_plan(traits, options), options.rank, arrays)
+    return as_if_alone(
+        functools.partial(solver.fit, make_plan(traits, options), options.rank), arrays
+    )

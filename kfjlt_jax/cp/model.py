@@ -70,7 +70,8 @@ def from_cp(
     cp: CP, scale: jax.Array, slots: int, free: Sequence[int], nonnegative: Sequence[int]
 ) -> Model:
     """The nearest model to `cp` that obeys the constraints. Zero columns stay zero."""
-    weights, factors = scaled(cp.weights, 1 / scale), stack([f.T for f in cp.factors])
+    factors = stack([f.T for f in cp.factors])
+    weights = scaled(cp.weights, 1 / scale).astype(factors.dtype)
     if nonnegative:
         # An unconstrained fit may hold a nonnegative component with its signs flipped.
         bound = among(nonnegative, len(factors))

@@ -39,6 +39,7 @@ def _solve(plan: Plan, rank: int, arrays: Arrays) -> Fit:
     Otherwise the first call is kept short. Each stage is a program, the model has spare rows so
     that neighbouring ranks share those, and the search is compiled only when a fit needs it.
     """
+    arrays = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), arrays)
     if staged(arrays) or any(len(x.sharding.device_set) > 1 for x in jax.tree.leaves(arrays)):
         return _whole_fit(dataclasses.replace(plan, slots=rank), arrays)
     first, steps = SetUp.of(plan), map(_Staged, plan.stages)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.loop import select
+from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.inputs import Arrays, checked_call
@@ -121,7 +122,7 @@ def cp_als_init(
     plan = dataclasses.replace(
         make_plan(traits, options), stages=start(options), slots=options.rank
     )
-    first, problem, frame = _prepare(plan, arrays)
+    first, problem, frame = as_if_alone(functools.partial(_prepare, plan), arrays)
     problem = solver.filled(problem, arrays)
     return ALSState(first, problem, frame, main_sweep(traits, options), traits.shape)
 
@@ -132,4 +133,5 @@ def cp_als_sweep(state: ALSState) -> ALSState:
         raise TypeError(
             f"state must be an ALSState, got a {type(state).__name__}. Make one with cp_als_init."
         )
-    return dataclasses.replace(state, _iterate=_step(state._sweep, state._iterate, state._problem))
+    step = functools.partial(_step, state._sweep)
+    return dataclasses.replace(state, _iterate=as_if_alone(step, state._iterate, state._problem))

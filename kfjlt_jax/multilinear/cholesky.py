@@ -29,7 +29,7 @@ def inverse_cholesky(gram: jax.Array) -> jax.Array:
         def at_j(x: jax.Array, axis: int) -> jax.Array:
             return lax.dynamic_slice_in_dim(x, j, 1, axis, allow_negative_indices=False)
 
-        i, k = (lax.broadcasted_iota(j.dtype, gram.shape, gram.ndim - n) for n in (2, 1))
+        i, k = (lax.broadcasted_iota(jnp.result_type(j), gram.shape, gram.ndim - n) for n in (2, 1))
         row, column = at_j(matrix, -2), at_j(matrix, -1)
         scale = lax.rsqrt(at_j(row, -1).real).astype(gram.dtype)
         row = jnp.where(k == j, 1, row) * scale

@@ -53,7 +53,7 @@ def blocks():
 
 
 def three_slices():
-    rng = np.random.default_rng(2)
+    rng = np.random.default_rng(3)
     factors = [gaussian(rng, (n, 5)) for n in LARGE]
     factors[1][3:] = 0
     X, noise = dense(None, factors), 0.01 * gaussian(rng, (LARGE[0], 3, LARGE[2]))
