@@ -24,7 +24,7 @@ def exportable(cls: _Class) -> _Class:
     """Let `jax.export` serialise a named tuple, or a dataclass that is registered as a pytree.
 
     The class's name is part of what is stored. Its static fields may hold numbers, strings, None,
-    dtypes, and tuples, named tuples, dataclasses or functions of this package.
+    dtypes, and dicts, tree structures, tuples, named tuples, dataclasses or functions of this package.
     """
     name = f"{_PACKAGE}.{cls.__name__}"
     if issubclass(cls, tuple):
@@ -44,6 +44,10 @@ def _encode(value: Any) -> Any:
         return value
     if type(value) is tuple:
         return [_encode(part) for part in value]
+    if isinstance(value, dict):
+        return {"items": _encode(tuple(value.items()))}
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return {"tree": _encode(jax.tree.unflatten(value, [0] * value.num_leaves))}
     if isinstance(value, np.dtype):
         return {"dtype": value.name}
     named = value if hasattr(value, "__qualname__") else type(value)
@@ -64,6 +68,10 @@ def _decode(record: Any) -> Any:
         return tuple(map(_decode, record))
     if not isinstance(record, dict):
         return record
+    if "items" in record:
+        return dict(_decode(record["items"]))
+    if "tree" in record:
+        return jax.tree.structure(_decode(record["tree"]))
     if "dtype" in record:
         return np.dtype(record["dtype"])
     named: Any = functools.reduce(getattr, record["name"].split("."), sys.modules[record["module"]])

@@ -114,8 +114,7 @@ def main_sweep(traits: Traits, options: Options) -> Sweep:
         rule = Stalled(_REMAINING_BEFORE_A_CORE, 1)
     else:
         rule = dataclasses.replace(_PATIENT if traits.small else _BRISK, tol=tol)
-    guarded = traits.masked and options.start != "given"
-    warm_up = min(_WARM_UP_SWEEPS, (options.max_sweeps + 1) // 2) if guarded else 0
+    warm_up = min(_WARM_UP_SWEEPS, (options.max_sweeps + 1) // 2) if options.start != "given" else 0
     return Sweep(options.modes, rule, rows, warm_up)  # type: ignore[arg-type]
 
 

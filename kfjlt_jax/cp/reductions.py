@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from kfjlt_jax.cp.targets.projection import Projection
 
 _SPARE_DIRECTIONS = 8
+# Fibres are drawn with replacement, so a sample may have somewhat more rows than there are fibres.
+_DRAWS_PER_FIBRE = 1.5
 # Mixing an entry costs about as much as reading this many, so a smaller tensor saves little more.
 _ENOUGH = 16
 # A sweep on a core must be this many times cheaper than an exact one, since many more are run.
@@ -31,7 +33,11 @@ def _candidate(
         smaller = [*left[:mode], width, *left[mode + 1 :]]
         # A basis is no better than the fibres it is found from, and a sample needs some to pick.
         fibres = min(preview // shape[mode], math.prod(smaller) // max(smaller))
-        if 2 * width <= shape[mode] and fibres >= rows and math.prod(left) * _ENOUGH > entries:
+        if (
+            2 * width <= shape[mode]
+            and _DRAWS_PER_FIBRE * fibres >= rows
+            and math.prod(left) * _ENOUGH > entries
+        ):
             left, modes = smaller, [*modes, mode]
     return preview + 2 * math.prod(left), Projection(tuple(modes), summed, width)
 
@@ -39,7 +45,7 @@ def _candidate(
 def choose_projection(
     shape: Sequence[int], rank: int, rows: int, allowed: Sequence[int]
 ) -> Projection | None:
-    """The cheapest projection of the `allowed` modes that leaves `rows` fibres to each mode.
+    """The cheapest projection of the `allowed` modes that leaves each mode fibres for `rows`.
 
     There is none unless it writes under half as much as mixing the whole tensor would.
     """

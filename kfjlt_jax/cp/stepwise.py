@@ -9,6 +9,7 @@ import jax
 from jax.typing import ArrayLike
 
 from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.loop import select
 from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import on_auto_axes
@@ -18,7 +19,6 @@ from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.plan import Plan, main_sweep, make_plan, start
 from kfjlt_jax.cp.stages.state import run
 from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Sweep, first_iterate
-from kfjlt_jax.cp.targets.base import STATIC
 from kfjlt_jax.multilinear.basis import Basis, Unchanged
 from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.structured import CP
@@ -33,7 +33,8 @@ class Frame(NamedTuple):
     init: CP | None
 
 
-@jax.tree_util.register_dataclass
+@exportable
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ALSState:
     """A fit between two sweeps. It is a pytree that holds the prepared tensor."""
@@ -41,8 +42,17 @@ class ALSState:
     _iterate: Iterate
     _problem: Problem
     _frame: Frame
-    _sweep: Sweep = dataclasses.field(metadata=STATIC)
-    _shape: Shape = dataclasses.field(metadata=STATIC)
+    _sweep: Sweep
+    _shape: Shape
+
+    # One flat node, so that `jax.export` need not know the solver's own classes.
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        leaves, tree = jax.tree.flatten((self._iterate, self._problem, self._frame))
+        return leaves, (tree, self._sweep, self._shape)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "ALSState":
+        return cls(*jax.tree.unflatten(static[0], leaves), *static[1:])
 
     @property
     def cp(self) -> CP:

@@ -141,6 +141,8 @@ class Unfolding:
 
     def from_short(self, rows: jax.Array) -> jax.Array:
         """The conjugates of `rows` on the short side, times the matrix."""
+        if self._sharded:  # one at a time, since the devices exchange each long product
+            return lax.map(lambda row: self._times(row[None].conj(), *self.halves)[0], rows)
         return self._times(rows.conj(), *self.halves)
 
     def from_long(self, rows: jax.Array) -> jax.Array:

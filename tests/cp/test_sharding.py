@@ -9,6 +9,7 @@ import pytest
 from tests.cp.sharded import RANK, ROWS, SHAPE
 
 
+@pytest.mark.slow
 def test_a_tensor_sharded_along_any_mode_is_fitted_and_compressed_where_it_is():
     result = subprocess.run(
         [sys.executable, "-m", "tests.cp.sharded"],

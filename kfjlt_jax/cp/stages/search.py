@@ -103,7 +103,8 @@ class Search:
         state = select(better, trial._replace(converged=trial.converged | state.converged), state)
         spent = settle & (gain <= chance)
         state = state.noting(remaining=jnp.where(spent, 0, state.evidence.remaining))
-        hopeful = jnp.where(settle, now.hopeful, better & (gain > rival / 2))
+        outdone = state.evidence.rival > state.evidence.missed
+        hopeful = jnp.where(settle, now.hopeful, better & ((gain > rival / 2) | outdone))
         return Round(state, now.number + 1, hopeful, falling)
 
     def _grown(self, state: State, tensor: Prepared, seed: jax.Array) -> tuple[jax.Array, Model]:

@@ -20,14 +20,13 @@ from kfjlt_jax.cp.targets.base import Target, relative
 from kfjlt_jax.multilinear.modes import of_mode, with_mode
 
 _MOST_MOMENTUM = 0.9
-# With fresh rows the error wanders, so momentum survives a rise smaller than this share. It
-# amplifies the noise too, so once the sketches are being pooled any rise drops it.
-_NOISE_ALLOWANCE = 0.01
 # An exact sweep that raises the error by this share overshot; less may be rounding.
 _OVERSHOOT = 2e-4
 # When fresh sketches stall, each step goes only this share of the way. The factors then average
 # several sketches, as if from that many times the rows, and there is no second sweep to compile.
 _POOLED_STEP = 1 / 3
+# The damping at the start of a warm-up, as a share of the squared error.
+_FIRST_DAMPING = 1e-2
 
 
 class Problem(NamedTuple):
@@ -149,8 +148,9 @@ def _due(most: jax.Array | int, iterate: Iterate) -> jax.Array:
 class Sweep:
     """The settings of a sweep. `rows` says what its target gives: all, or a kept or fresh sketch.
 
-    Where a mask leaves few entries for each unknown, the first sweeps from a drawn start overfit
-    them and the components diverge for good. So a ridge fades over the first `warm_up` sweeps.
+    From a drawn start the first solves overreach, and leave components that cancel for good: surplus
+    ones, or any where a mask leaves few entries for each unknown. So they are restrained, less and
+    less over the first `warm_up` sweeps.
     """
 
     modes: Modes
@@ -230,7 +230,9 @@ class Sweep:
             restraint = restraint._replace(step=step)
         if self.warm_up:
             left = jnp.maximum(1 - (iterate.sweeps + 1).astype(real) / self.warm_up, 0)
-            restraint = restraint._replace(ridge=left**3)
+            restraint = restraint._replace(
+                ridge=left**3, damping=_FIRST_DAMPING * left**3 * iterate.error**2
+            )
         return restraint
 
     def _onward(
@@ -238,8 +240,7 @@ class Sweep:
     ) -> jax.Array:
         """Whether the momentum is kept."""
         if self.rows == "fresh":
-            allowance = jnp.where(iterate.watch.stalls == 0, 1 + _NOISE_ALLOWANCE, 1.0)
-            return value < iterate.objective * allowance
+            return value < iterate.objective
         # It is dropped when the solves pull against the direction of travel. Unlike a test on the
         # error, this works until the factors themselves stop moving.
         return row_dots(model.factors - ahead, model.factors - iterate.model.factors).sum() > 0

@@ -1,0 +1,93 @@
+"""The solver inside other people's JAX programs, and what it compiles."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import kfjlt_jax as kf
+from kfjlt_jax._jax.compiling import Quick, run_programs
+from tests.cp.reference import KEY, RANK, best_error, dense, error, noisy_cp
+
+
+def test_neighbouring_ranks_share_their_programs_and_fit_as_if_they_did_not(compilations):
+    X = noisy_cp(rank=8)[0]
+    kf.cp_als(KEY, X, 1, gradient="unrolled")
+    compilations.clear()
+    fits = {rank: kf.cp_als(KEY, X, rank, gradient="unrolled") for rank in range(2, 9)}
+    assert set(compilations) <= {"jit(_first_columns)"}
+    alone = jax.jit(lambda X: kf.cp_als(KEY, X, 5, gradient="unrolled"))(X)
+    np.testing.assert_allclose(fits[5].history[:10], alone.history[:10], rtol=1e-4)
+    for rank, fit in fits.items():
+        assert [f.shape[1] for f in fit.cp.factors] == [rank] * 3
+        assert float(fit.rel_error) == pytest.approx(error(X, fit.cp), rel=1e-3)
+
+
+def test_an_easy_fit_does_not_compile_the_search(compilations):
+    X, factors = noisy_cp((9, 8, 7))
+    assert error(X, kf.cp_als(KEY, X, RANK).cp) < 1.0001 * best_error(X, factors)
+    assert compilations
+    assert "jit(_from_search)" not in compilations
+
+
+def test_programs_compiled_ahead_are_not_compiled_again(compilations, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    x = jax.device_put(np.float32([1, 2]), jax.devices()[0])
+    steps = (lambda carry, made, shared: carry * made, lambda carry, made, shared: carry - shared)
+    found = run_programs(lambda carry, shared: (carry + 1, shared * 2), steps, x, x)
+    np.testing.assert_array_equal(found, [3, 10])
+    assert compilations.count("jit(_apply)") == 3
+    inner = Quick(lambda: x * 2)  # inside a trace its options would be an error
+    np.testing.assert_array_equal(jax.jit(lambda: inner())(), [2, 4])
+
+
+def test_no_implicit_transfer_is_made():
+    X, factors = noisy_cp()
+    with jax.transfer_guard("disallow"):
+        fit = kf.cp_als(KEY, X, RANK)
+        model = kf.cp_als_sweep(kf.cp_als_init(KEY, X, RANK, init=fit, l2=0.0)).cp
+    assert error(X, model) < 1.0001 * best_error(X, factors)
+
+
+@pytest.mark.slow
+def test_a_fit_without_jit_is_the_fit():
+    X, factors = noisy_cp((3, 4, 2), 1)
+    with jax.disable_jit():
+        fit = kf.cp_als(KEY, X, 1, max_sweeps=32)
+    assert error(X, fit.cp) < 1.0001 * best_error(X, factors)
+
+
+def test_states_and_fits_pass_through_a_serialised_function():
+    X = noisy_cp((5, 4, 6), 2)[0]
+    state = kf.cp_als_init(KEY, X, 2, sketch="kfjlt", sketch_size=8, init="random")
+    fit = kf.Fit(
+        state.cp, state.rel_error, state.n_sweeps, state.rel_error, state.n_sweeps, "kfjlt"
+    )
+    others = fit, kf.compress(KEY, X, 4)
+    step = jax.jit(lambda state, others: (kf.cp_als_sweep(state), others))
+    stored = jax.export.export(step)(state, others).serialize()
+    found, returned = jax.export.deserialize(stored).call(state, others)
+    np.testing.assert_allclose(dense(*found.cp), dense(*kf.cp_als_sweep(state).cp), atol=1e-3)
+    chex.assert_trees_all_equal(returned, others)
+
+
+@pytest.mark.slow
+def test_one_fit_for_each_device_and_the_search_and_gradient_on_a_mesh():
+    result = subprocess.run(
+        [sys.executable, "-m", "tests.cp.two_devices"],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert result.returncode == 0, result.stderr
+    gaps = json.loads(result.stdout)
+    assert len(gaps) == 5
+    assert {name: gap for name, gap in gaps.items() if not gap < 2e-3} == {}
