@@ -24,7 +24,7 @@ def exportable(cls: _Class) -> _Class:
     """Let `jax.export` serialise a named tuple, or a dataclass that is registered as a pytree.
 
     The class's name is part of what is stored. Its static fields may hold numbers, strings, None,
-    dtypes, and dicts, tree structures, tuples, named tuples, dataclasses or functions of this package.
+    dtypes, and dicts, tree structures, tuples, named tuples, dataclasses or our own functions.
     """
     name = f"{_PACKAGE}.{cls.__name__}"
     if issubclass(cls, tuple):

@@ -47,7 +47,7 @@ def _cast_jvp(axes: Axes, to_varying: bool, primals: Any, tangents: Any) -> Any:
 
 
 def as_if_alone(f: Callable[..., Any], *args: Any) -> Any:
-    """`f(*args)`. Its results vary over every `shard_map` axis that any of the `args` varies over."""
+    """`f(*args)`. Its results vary over every `shard_map` axis that any of the `args` does."""
     every = frozenset().union(*map(_varying, jax.tree.leaves(args)))
     if not every:
         return f(*args)

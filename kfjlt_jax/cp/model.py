@@ -61,7 +61,7 @@ def phase(x: jax.Array) -> jax.Array:
 
 
 def opposed_turns(turns: jax.Array, signed: Sequence[int]) -> jax.Array:
-    """Phases `(d, R, 1)` that undo `turns` in the `signed` modes, but for the last, which makes up."""
+    """Phases `(d, R, 1)` that undo `turns` in the `signed` modes. The last makes up for it."""
     turns = jnp.where(among(signed[:-1], len(turns)), turns, 1)
     return jnp.where(among(signed[-1:], len(turns)), turns.prod(0, keepdims=True), turns.conj())
 

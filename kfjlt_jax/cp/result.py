@@ -48,7 +48,7 @@ class Fit:
     def cancellation(self) -> jax.Array:
         """‖weights‖ / ‖X̂‖, with unit columns: 1 for orthogonal components and for the zero model.
 
-        It is large where components diverge and cancel. It is computed from the model, in a batch too.
+        It is large where components diverge and cancel. It is computed from the model.
         """
         return _cancellation(self.cp)
 

@@ -78,7 +78,7 @@ def core_width(traits: Traits, options: Options) -> int | None:
 
 
 def core_before_polish(traits: Traits, options: Options, strategy: Strategy) -> bool:
-    """Sweeps on a core belong to the default polish. Exact sweeps that were asked for stay plain."""
+    """Sweeps on a core belong to the default polish. `sketch="exact"` stays plain."""
     plain = options.sketch != "auto" or options.tol is not None or not _repays(options, True)
     wanted = options.polished and (bool(strategy.sampled) or not plain)
     return wanted and core_width(traits, options) is not None

@@ -104,7 +104,7 @@ def reduce_half(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
 
 
 def no_partials(shape: Shape, like: jax.Array, sharded: bool) -> Factors:
-    """Room for what `mttkrp` keeps from one mode to the next, for factors with the rows of `like`."""
+    """Room for what `mttkrp` keeps from one mode to the next, for a stack `like` this."""
     sizes = (
         math.prod(shape[k] for k in half) if len(half) > 1 and not sharded else 0
         for half in halves(shape)

@@ -114,7 +114,7 @@ def squared_norm(difference: Difference, sharded: bool) -> jax.Array:
 def side_sums(
     shape: Shape, chunk: Callable[[Cut], jax.Array], like: jax.Array, largest: bool = False
 ) -> Factors:
-    """The sums along the rows and the columns of a nonnegative unfolding, or the `largest` entries."""
+    """The row and column sums of a nonnegative unfolding, or the `largest` entries."""
     reduce, combine = (jnp.max, jnp.maximum) if largest else (jnp.sum, jnp.add)
 
     def add(sides: Factors, cut: Cut, start: Any) -> Factors:
@@ -155,7 +155,7 @@ class Unfolding:
         return data - matmul(contract(rows, near, (1,), (1,)), far)
 
     def peaks(self, signed: bool) -> jax.Array:
-        """For each index of the short side its largest entry: in size, or else the most positive."""
+        """For each index of the short side its largest entry, in size if `signed`."""
         size = jnp.abs if signed else functools.partial(jnp.maximum, 0)
         difference, chunk = self._difference, self._difference.chunks()
         if self._sharded:

@@ -119,7 +119,7 @@ class AtFixedPoint:
 
 
 def start_if_better(state: State, tensor: Prepared) -> State:
-    """A given start that is better is as good a solution, and takes the fixed point's derivative."""
+    """A better given start is as good a solution, and takes the fixed point's derivative."""
     given = lax.stop_gradient(state._replace(model=state.start).measured(tensor))
     model, error = _valued((given.model, given.error), (state.model, state.error))
     better = state._replace(model=model, error=error, objective=given.objective)

@@ -48,7 +48,7 @@ class Levels(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Glimpse:
-    """Note the strongest of so many `rivals`, unless the whole residual is too small to hold one."""
+    """Note the strongest of so many `rivals`, unless the residual is too small to hold one."""
 
     rivals: int
 

@@ -48,7 +48,7 @@ def _power_step(modes: Modes, turn: Turn, carry: Any, data: Any) -> Any:
 
 
 def _refined(tensor: Dense, model: Model, terms: jax.Array, modes: Modes) -> Model:
-    """The higher-order power method on `tensor` less `model`, from each of the `terms` by itself."""
+    """The higher-order power method on `tensor` less `model`, from each of the `terms`."""
 
     def sweep(found: Model, _: None) -> tuple[Model, None]:
         carry, step = (found, tensor.scratch(terms)), functools.partial(_power_step, modes)

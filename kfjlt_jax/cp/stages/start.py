@@ -64,7 +64,7 @@ class LeadingStart:
 
 @dataclasses.dataclass(frozen=True)
 class GivenStart:
-    """The user's model for the first start. It supplies the fixed modes of the later, random ones."""
+    """The user's model for the first start. The later, random ones take its fixed modes."""
 
     modes: Modes
 

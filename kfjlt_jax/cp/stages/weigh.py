@@ -21,6 +21,8 @@ from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
 
 # Only so many components are tried. A refit goes on while a sweep closes this share of the gap.
 _SUSPECTS, _CLOSING, _MOST_SWEEPS = 8, 0.02, 100
+# A component that is damped this much hardly moves in all those sweeps.
+_FROZEN = float(_MOST_SWEEPS)
 # In roundings of a component's squared weight, what its refit can resolve.
 _ROUNDINGS = 32
 
@@ -37,7 +39,7 @@ def _without(model: Model, total: jax.Array, dropped: jax.Array) -> tuple[Model,
     def sweep(state: Any) -> Any:
         refit, gap, _, count = state
         # Undamped, components that are weaker than the gap are drawn into it, and lost.
-        restraint = Restraint(damping=jnp.minimum(safe_divide(gap, weights**2), _MOST_SWEEPS))
+        restraint = Restraint(damping=jnp.minimum(safe_divide(gap, weights**2), _FROZEN))
         update = update_modes(modes, problem, refit, refit.factors, seed, restraint)
         return update.model, gap - update.shed, update.shed, count + 1
 

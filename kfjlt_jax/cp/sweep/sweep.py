@@ -36,7 +36,7 @@ class Problem(NamedTuple):
     l2: jax.Array
 
     def objective(self, model: Model, residual: jax.Array) -> jax.Array:
-        """The root of the penalised error, relative to the target. It steers, so it is a constant."""
+        """The root of the penalised error, relative to the target, with no derivative."""
         penalty = self.l2 * jnp.sum(model.weights**2)
         return lax.stop_gradient(relative(self.target, residual + penalty))
 
@@ -115,7 +115,7 @@ def update_modes(
     seed: jax.Array,
     restraint: Restraint,
 ) -> Update:
-    """Solve for each free mode in turn, from the factors `ahead`. ALS seeks this map's fixed point."""
+    """Solve for each free mode in turn, from the factors `ahead`. ALS seeks a fixed point."""
     zero = jnp.zeros_like(model.weights, shape=())
     carry = Update(Model(model.weights, ahead), zero, zero), problem.target.scratch(ahead)
     data = problem, model.factors, seed, restraint
@@ -148,9 +148,9 @@ def _due(most: jax.Array | int, iterate: Iterate) -> jax.Array:
 class Sweep:
     """The settings of a sweep. `rows` says what its target gives: all, or a kept or fresh sketch.
 
-    From a drawn start the first solves overreach, and leave components that cancel for good: surplus
-    ones, or any where a mask leaves few entries for each unknown. So they are restrained, less and
-    less over the first `warm_up` sweeps.
+    From a drawn start the first solves overreach, and leave components that cancel for good:
+    surplus ones, or any where a mask leaves few entries for each unknown. So they are restrained,
+    less and less over the first `warm_up` sweeps.
     """
 
     modes: Modes
@@ -200,7 +200,7 @@ class Sweep:
         length: int,
         report: Callable[[Iterate], None] | None,
     ) -> tuple[Iterate, jax.Array]:
-        """Sweep until the rule says stop. Gives the `length` errors too, arbitrary after the stop."""
+        """Sweep until the rule says stop. Also gives `length` errors, arbitrary after the stop."""
         return scan_while(self, functools.partial(_due, length), first, problem, length, report)
 
     def run(self, first: Iterate, problem: Problem, length: int, wanted: jax.Array) -> Iterate:

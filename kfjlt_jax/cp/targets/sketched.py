@@ -82,7 +82,7 @@ class Sketched:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PartlySketched:
-    """Only the `sampled` modes are sketched. The others have too few fibres, and are solved exactly."""
+    """Only the `sampled` modes are sketched. The others have too few fibres to sample."""
 
     sketched: Sketched
     exact: Target
