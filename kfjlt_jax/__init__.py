@@ -24,6 +24,7 @@ from kfjlt_jax.sketches.hashing import count_sketch, tensor_sketch
 from kfjlt_jax.sketches.leverage import leverage_sampling
 from kfjlt_jax.sketches.modewise import modewise
 from kfjlt_jax.sketches.projection import random_projection, trp
+from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import CP, KhatriRao, Kron
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "KhatriRao",
     "Kron",
     "Sketch",
+    "Sparse",
     "Status",
     "bounds",
     "calibrate",
