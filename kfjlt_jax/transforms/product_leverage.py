@@ -115,14 +115,21 @@ def _tree(factor: jax.Array) -> _Tree:
     count = -(-count // top) * top
     length = -(-n // count)
     runs = jnp.pad(factor, [(0, count * length - n), (0, 0)]).reshape(count, length, rank)
-    leaves = einsum("cir,cis->crs", runs, runs.conj())[:, *np.triu_indices(rank)]
+    r, s = np.triu_indices(rank)
+
+    # Nodes are made `top` at a time, which keeps the work in cache and the loops rolled.
+    def add_runs(step: jax.Array, nodes: jax.Array) -> jax.Array:
+        some = lax.dynamic_slice_in_dim(runs, top * step, top)
+        sums = einsum("cir,cis->crs", some, some.conj()).reshape(top, -1)[:, r * rank + s]
+        return lax.dynamic_update_slice_in_dim(nodes, sums, count + top * step, 0)
 
     def add_pairs(step: jax.Array, nodes: jax.Array) -> jax.Array:
         start = count - top * step
         children = lax.dynamic_slice_in_dim(nodes, 2 * start, 2 * top)
         return lax.dynamic_update_slice_in_dim(nodes, children[::2] + children[1::2], start, 0)
 
-    nodes = jnp.pad(leaves, [(count, 0), (0, 0)])
+    nodes = jnp.zeros_like(runs, shape=(2 * count, len(r)))
+    nodes = lax.fori_loop(0, count // top, add_runs, nodes)
     return _Tree(runs, lax.fori_loop(1, count // top, add_pairs, nodes) if count > top else nodes)
 
 
