@@ -29,8 +29,8 @@ def two_stage(key, shape, m):
     return kf.chain(kf.modewise(a, shape, middle), kf.count_sketch(b, 2 ** len(shape), m))
 
 
-def leverage(key, shape, m):
-    return kf.leverage_sampling(key, kf.KhatriRao([normal(n, 2) for n in shape]), m)
+def leverage(key, shape, m, exact=False):
+    return kf.leverage_sampling(key, kf.KhatriRao([normal(n, 2) for n in shape]), m, exact=exact)
 
 
 def modewise(key, shape, m, kind="sparse"):
@@ -49,4 +49,5 @@ MAKERS = {
     "modewise": modewise,
     "chain": two_stage,
     "leverage_sampling": leverage,
+    "leverage_sampling-exact": partial(leverage, exact=True),
 }

@@ -9,6 +9,7 @@ import scipy.fft
 import scipy.linalg
 
 from kfjlt_jax.transforms.distributions import random_hashes
+from tests.sketches.cases import normal
 
 
 def kron(arrays):
@@ -72,6 +73,13 @@ def leverage_sampling(S):
     return np.eye(len(p))[rows] / np.sqrt(S.m * p[rows, None])
 
 
+def exact_leverage_sampling(S):
+    """For the factors that `cases.leverage` gives it."""
+    A = functools.reduce(scipy.linalg.khatri_rao, [np.float64(normal(n, 2)) for n in S.shape])
+    rows, p = np.ravel_multi_index(S.rows, S.shape), np.mean(scipy.linalg.orth(A) ** 2, axis=1)
+    return np.eye(len(p))[rows] / np.sqrt(S.m * p[rows, None])
+
+
 ORACLES = {
     "KFJLT": lambda S: sampled_transform(S, S.shape),
     "FJLT": lambda S: sampled_transform(S, (math.prod(S.shape),)),
@@ -84,6 +92,7 @@ ORACLES = {
     "Modewise": lambda S: kron([matrix_of(mode) for mode in S._modes()]),
     "Chain": lambda S: matrix_of(S.second) @ matrix_of(S.first),
     "LeverageSampling": leverage_sampling,
+    "ExactLeverageSampling": exact_leverage_sampling,
 }
 
 

@@ -73,7 +73,7 @@ def test_same_linear_map_on_complex_data_in_double_precision(name, x64):
     factors = [normal(n, dtype=complex) for n in SHAPE]
     results = jax.jit(lambda S: (S @ A, S(kf.Kron(factors)), S.adjoint(y)))(S)
     # Leverage probabilities come from single-precision factors here.
-    precision = np.float32 if name == "leverage_sampling" else np.float64
+    precision = np.float32 if name.startswith("leverage_sampling") else np.float64
     assert_close(results[0], matrix @ A, precision)
     assert_close(flat(results[1]), matrix @ kron(factors), precision)
     assert_close(results[2], (y.reshape(2, -1) @ matrix.conj()).reshape(2, *SHAPE), precision)
@@ -117,7 +117,8 @@ def test_is_an_immutable_pytree_of_typed_keys(name):
     assert isinstance(S, kf.Sketch)
     assert jax.tree.structure(S) == jax.tree.structure(legacy)
     assert all(jax.tree.leaves(jax.tree.map(jnp.array_equal, S, legacy)))
-    assert len(jax.tree.leaves(S)) == {"chain": 2, "leverage_sampling": 3}.get(name, 1)
+    leaves = {"chain": 2, "leverage_sampling": 3, "leverage_sampling-exact": 3}
+    assert len(jax.tree.leaves(S)) == leaves.get(name, 1)
     with pytest.raises(dataclasses.FrozenInstanceError):
         setattr(S, dataclasses.fields(S)[0].name, None)
 

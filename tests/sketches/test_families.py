@@ -95,14 +95,24 @@ def test_in_shape_wins_where_both_readings_fit():
     assert jax.eval_shape(kf.count_sketch(KEY, (1, 6), 2), normal(1, 6)).shape == (2,)
 
 
-def test_leverage_probabilities_are_constants_in_a_gradient():
+@pytest.mark.parametrize("exact", [False, True])
+def test_leverage_probabilities_are_constants_in_a_gradient(exact):
     def total(factors, sampled):
-        return jnp.sum(kf.leverage_sampling(KEY, kf.KhatriRao(sampled), 6) @ kf.KhatriRao(factors))
+        S = kf.leverage_sampling(KEY, kf.KhatriRao(sampled), 6, exact=exact)
+        return jnp.sum(S @ kf.KhatriRao(factors))
 
     factors = [np.eye(4, 2, dtype=np.float32)]
     through_data, through_probabilities = jax.jit(jax.grad(total, (0, 1)))(factors, factors)
     assert_close(through_data[0].sum(axis=0), np.full(2, 6 / np.sqrt(6 * 0.5)))
     np.testing.assert_array_equal(through_probabilities[0], 0)
+
+
+def test_exact_leverage_sampling_keeps_the_rank_that_the_factors_scores_lose():
+    # Only 16 of the 4096 rows are not zero, and the factors' own scores are all equal.
+    A = kf.KhatriRao([np.eye(16)] * 3)
+    rough, exact = (kf.leverage_sampling(KEY, A, 400, exact=exact) @ A for exact in (False, True))
+    assert np.linalg.matrix_rank(rough) < 10
+    assert np.linalg.cond(exact) < 3
 
 
 def test_leverage_sampling_of_nan_gives_nan():

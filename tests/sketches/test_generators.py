@@ -16,7 +16,16 @@ USES = {
 
 # One use for each place that draws. The second generator also splits and folds keys in batches.
 @pytest.mark.parametrize(
-    "name", ["kfjlt-dft", "trp", "tensor_sketch", "modewise", "leverage_sampling", "compress"]
+    "name",
+    [
+        "kfjlt-dft",
+        "trp",
+        "tensor_sketch",
+        "modewise",
+        "leverage_sampling",
+        "leverage_sampling-exact",
+        "compress",
+    ],
 )
 def test_each_key_of_a_batch_gives_what_it_gives_alone(name):
     keys = jax.random.split(jax.random.key(0, impl="unsafe_rbg"))

@@ -58,6 +58,7 @@ BAD = [
     (lambda: kf.chain(S, S), ValueError, "first.out_shape"),
     (lambda: kf.chain(S, kf.kfjlt), TypeError, "second must be a sketch"),
     (lambda: kf.leverage_sampling(KEY, ones((4, 2)), 2), TypeError, "KhatriRao"),
+    (lambda: kf.leverage_sampling(KEY, kf.KhatriRao([IMAGE]), 2, exact="no"), TypeError, "exact"),
     (lambda: kf.fold(1.0, 2), ValueError, "last axis"),
     (lambda: S(ones((4, 3))), ValueError, r"\(3, 4\).*\(4, 3\)"),
     (lambda: S(kf.Kron([ones(4), ones(3)])), ValueError, r"shape=\(4, 3\)"),
