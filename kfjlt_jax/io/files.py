@@ -9,15 +9,15 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from kfjlt_jax.io.records import ChangedOperatorError, decode, encode
+from kfjlt_jax.io.records import ChangedOperatorError, decode, encode, oldest_format
 from kfjlt_jax.io.writing import write
 
 _MARKER = "kfjlt_jax_format"
-_VERSION = 1
+_VERSION = 2
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Write a sketch, `CP`, `Fit` or `Compressed` to exactly `path`.
+    """Write a sketch, `CP`, `Fit`, `Compressed` or sparse tensor to exactly `path`.
 
     If saving fails, a file that was already there is left whole. Saving a sketch applies it once,
     so that `load` can check that it is still the same operator.
@@ -25,7 +25,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(obj)):
         raise TypeError("save needs values, got traced ones. Call it outside jit, vmap and grad.")
     record, arrays = encode(obj)
-    contents: Any = {_MARKER: np.int32(_VERSION), "record": np.str_(json.dumps(record)), **arrays}
+    version = np.int32(oldest_format(record))
+    contents: Any = {_MARKER: version, "record": np.str_(json.dumps(record)), **arrays}
     write(path, lambda file: np.savez(file, **contents))
 
 

@@ -1,4 +1,4 @@
-"""Format 1: each object as a JSON description that names its arrays.
+"""Each object as a JSON description that names its arrays.
 
 The names here are the stored format, and outlive any change to the classes.
 """
@@ -17,9 +17,10 @@ from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.sketches.chain import Chain, chain
 from kfjlt_jax.sketches.fourier import FJLT, KFJLT, fjlt, kfjlt
 from kfjlt_jax.sketches.hashing import CountSketch, TensorSketch, count_sketch, tensor_sketch
-from kfjlt_jax.sketches.leverage import LeverageSampling
+from kfjlt_jax.sketches.leverage import ExactLeverageSampling, LeverageSampling
 from kfjlt_jax.sketches.modewise import Modewise, modewise
 from kfjlt_jax.sketches.projection import TRP, RandomProjection, random_projection, trp
+from kfjlt_jax.sparse import Sparse, as_sparse
 from kfjlt_jax.structured import CP, Kron, host_arrays
 
 Record = dict[str, Any]
@@ -35,6 +36,8 @@ _SKETCHES: dict[str, tuple[type, Any, tuple[str, ...]]] = {
     "modewise": (Modewise, modewise, ("kind",)),
     "leverage_sampling": (LeverageSampling, None, ()),
 }
+# The types that came after format 1, with the first format that has each.
+_SINCE = {"sparse": 2, "exact_leverage_sampling": 2}
 _FIT_ARRAYS = ("rel_error", "n_sweeps", "history", "status")
 # Far above the rounding between backends, and far below the effect of one changed draw.
 _FINGERPRINT_TOLERANCE = 1e-3
@@ -49,6 +52,12 @@ def _fingerprint(sketch: Sketch) -> np.ndarray:
     chirps = [np.cos(k + np.arange(1, n + 1) ** 1.5) for k, n in enumerate(sketch.in_shape)]
     image = sketch(Kron([as_array(np.float32(x / np.linalg.norm(x))) for x in chirps]))
     return np.concatenate([np.ravel(part) for part in jax.device_get(jax.tree.leaves(image))])
+
+
+def oldest_format(record: Record) -> int:
+    """The first format that has every type in `record`. Older releases read no later one."""
+    parts = [oldest_format(part) for part in record.values() if isinstance(part, dict)]
+    return max([_SINCE.get(record.get("type", ""), 1), *parts])
 
 
 def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
@@ -79,12 +88,18 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
             return {"type": "compressed", "m": obj.m, "complex": obj.dtype.kind == "c", **fields}
         if isinstance(obj, Chain):
             return {"type": "chain", "first": describe(obj.first), "second": describe(obj.second)}
+        if isinstance(obj, ExactLeverageSampling):
+            draws = {"rows": put(obj.rows), "chances": put(obj.chances)}
+            return {"type": "exact_leverage_sampling", **describe_sketch(obj, ()), **draws}
+        if (sparse := _as_stored(obj)) is not None:
+            entries = {"indices": put(sparse.indices), "values": put(sparse.values)}
+            return {"type": "sparse", "shape": sparse.shape, **entries}
         for name, (cls, _, options) in _SKETCHES.items():
             if type(obj) is cls:
                 return {"type": name, **describe_sketch(obj, options)}
         raise TypeError(
-            f"save takes a sketch, a CP, a Fit or a Compressed, got a {type(obj).__name__}. "
-            "The path comes first; save plain arrays with numpy.save."
+            "save takes a sketch, a CP, a Fit, a Compressed or a sparse tensor, got a "
+            f"{type(obj).__name__}. The path comes first; save plain arrays with numpy.save."
         )
 
     def describe_sketch(sketch: Any, options: tuple[str, ...]) -> Record:
@@ -103,6 +118,14 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
         }
 
     return describe(obj), arrays
+
+
+def _as_stored(obj: Any) -> Sparse | None:
+    """Any sparse container, with no digits lost to the x64 setting."""
+    if isinstance(obj, Sparse) and np.ndim(obj.values) > 1:
+        raise ValueError("Cannot save a batch of tensors made by vmap. Save them one by one.")
+    with jax.enable_x64(True):
+        return as_sparse(obj, "obj")
 
 
 def decode(record: Record, arrays: Mapping[str, np.ndarray]) -> Any:
@@ -124,11 +147,18 @@ def decode(record: Record, arrays: Mapping[str, np.ndarray]) -> Any:
         dtype = (fibres if record["complex"] else signs)[0].dtype
         shape = tuple(s.shape[-1] for s in signs)
         return Compressed(signs, frequencies, fibres, shape, record["m"], dtype)
+    if kind == "sparse":
+        indices, values = arrays[record["indices"]], get(record["values"])
+        return Sparse(indices, values, record["shape"])
     if kind == "chain":
         return chain(decode(record["first"], arrays), decode(record["second"], arrays))
     key = jax.random.wrap_key_data(get(record["key"]), impl=record["generator"])
     shape = tuple(record["shape"])
-    if kind == "leverage_sampling":
+    sketch: Sketch
+    if kind == "exact_leverage_sampling":
+        draws = get([record["rows"], record["chances"]])
+        sketch = ExactLeverageSampling(key, shape, record["m"], *draws)
+    elif kind == "leverage_sampling":
         sketch = LeverageSampling(key, shape, record["m"], get(record["probabilities"]))
     else:
         sketch = _SKETCHES[kind][1](key, shape, record["m"], **record["options"])

@@ -6,11 +6,13 @@ import chex
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import kfjlt_jax as kf
 from tests.cp.reference import KEY, dense
 
 FORMAT_1 = Path(__file__).parent / "format-1"
+FORMAT_2 = Path(__file__).parent / "format-2"
 SHAPE = (4, 5)
 FACTORS = [np.float32(np.arange(2 * n).reshape(n, 2) ** k) for k, n in enumerate(SHAPE, 1)]
 X = np.float32(dense(None, FACTORS))
@@ -26,11 +28,18 @@ SKETCHES = {
         kf.random_projection(jax.random.key(1), (3, 3), 7),
     ),
 }
+SINCE_FORMAT_2 = {
+    "sparse": lambda: kf.Sparse([[1, 1], [2, 2], [1, 1]], [1j, 2, 4j], (3, 3)),
+    "empty": lambda: kf.Sparse([], [], (10**8, 10**8)),
+    "exact": lambda: kf.leverage_sampling(KEY, kf.KhatriRao(FACTORS), 7, exact=True),
+    "exact-chain": lambda: kf.chain(SINCE_FORMAT_2["exact"](), kf.count_sketch(KEY, 7, 3)),
+}
 OBJECTS = {
     "cp": lambda: kf.CP(None, FACTORS),
     "fit": lambda: kf.cp_als(KEY, X, 2, max_sweeps=5),
     "compressed": lambda: kf.compress(KEY, X[:2], 40, shape=SHAPE, offset=(0, 0)),
     **SKETCHES,
+    **SINCE_FORMAT_2,
 }
 
 
@@ -47,10 +56,23 @@ def plain(tree):
 
 
 @pytest.mark.parametrize("name", OBJECTS)
-def test_what_is_saved_comes_back_whole(name, path):
+def test_what_is_saved_comes_back_whole_from_the_oldest_format_that_has_it(name, path):
     kf.save(path, obj := OBJECTS[name]())
     chex.assert_trees_all_equal(plain(kf.load(path)), plain(obj))
     assert os.listdir(path.parent) == ["saved"]
+    assert np.load(path)["kfjlt_jax_format"] == (2 if name in SINCE_FORMAT_2 else 1)
+
+
+def test_files_of_format_2_open():
+    np.testing.assert_array_equal(kf.load(FORMAT_2 / "sparse.npz").to_dense(), np.diag([0, 5j, 2]))
+    for name, expected in np.load(FORMAT_2 / "images.npz").items():
+        np.testing.assert_allclose(kf.load(FORMAT_2 / f"{name}.npz")(X), expected, rtol=1e-5)
+
+
+def test_another_sparse_container_comes_back_as_a_sparse_with_all_its_digits(path):
+    kf.save(path, scipy.sparse.csr_array(matrix := np.pi * np.eye(2, 3)))
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(kf.load(path).to_dense(), matrix)
 
 
 @pytest.mark.parametrize("name", SKETCHES)
@@ -113,7 +135,7 @@ def test_truncated_or_corrupted_files_are_refused(path):
     [
         ({"x": np.ones(2)}, "not written by"),
         ({"kfjlt_jax_format": 1, "record": np.array([{}])}, "not written by"),
-        ({"kfjlt_jax_format": 2}, "Upgrade"),
+        ({"kfjlt_jax_format": 3}, "Upgrade"),
     ],
 )
 def test_foreign_pickled_or_newer_files_are_refused(contents, message, tmp_path):
@@ -129,4 +151,6 @@ def test_what_cannot_be_saved_is_refused(path):
         jax.jit(functools.partial(kf.save, path))(OBJECTS["cp"]())
     with pytest.raises(ValueError, match="one by one"):
         kf.save(path, jax.vmap(lambda k: kf.trp(k, 3, 2))(jax.random.split(KEY)))
+    with pytest.raises(ValueError, match="one by one"):
+        kf.save(path, jax.vmap(lambda v: kf.Sparse([[0]], v, 1))(np.ones((2, 1))))
     assert not path.exists()
