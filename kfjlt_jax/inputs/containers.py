@@ -26,16 +26,18 @@ class Contents(NamedTuple):
 
 def unwrap(x: Any, name: str) -> Any:
     """The dense array inside a container, not yet read. Sparse and factored ones are refused."""
+    if isinstance(x, jax.Array | np.ndarray | np.generic):
+        return x
+    if method := _densifier(inner := unlabelled(x)):
+        raise TypeError(
+            f"{name} is sparse ({type(inner).__name__}), and a dense array is needed here. Pass "
+            f"{name}{'' if inner is x else '.data'}.{method}(). Only cp_als and the sketches take "
+            "sparse data, such as one kf.Sparse(indices, values, shape)."
+        )
     # The `data` of a lazily opened xarray would load it, and it can be sliced as it is.
-    if isinstance(x, jax.Array | np.ndarray | np.generic) or is_xarray(x):
+    if is_xarray(x):
         return x
     kind = type(x)
-    sparse = any(hasattr(kind, method) for method in ("todense", "tocoo", "to_sptenmat"))
-    if sparse or getattr(x, "is_sparse", False) is True:
-        raise TypeError(
-            f"{name} is sparse ({kind.__name__}), which is not supported yet. "
-            "Convert it to a dense array first."
-        )
     # pyttb keeps its array in `data`, and has no __array__.
     if isinstance(data := getattr(x, "data", None), jax.Array | np.ndarray):
         return data
@@ -47,6 +49,22 @@ def unwrap(x: Any, name: str) -> Any:
             f"Pass {name}.{method}()."
         )
     return x
+
+
+def _densifier(x: Any) -> str | None:
+    """The method that forms `x`, if it is sparse."""
+    kind = type(x)
+    ours = hasattr(kind, "to_dense") and "indices" in getattr(kind, "__dataclass_fields__", ())
+    if ours or getattr(x, "is_sparse", False) is True:
+        return "to_dense"
+    if hasattr(kind, "to_sptenmat"):
+        return "full"
+    return "todense" if hasattr(kind, "todense") or hasattr(kind, "tocoo") else None
+
+
+def unlabelled(x: Any) -> Any:
+    """What an xarray wraps, unread, or else `x`. The public `data` would load a lazy one."""
+    return getattr(getattr(x, "variable", x), "_data", x) if is_xarray(x) else x
 
 
 def is_xarray(x: Any) -> bool:

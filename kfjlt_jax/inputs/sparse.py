@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax.inputs.arrays import unmasked
+from kfjlt_jax.inputs.containers import unlabelled
 
 # Indices are held in 32 bits, with room for one past the end.
 MAX_MODE = 2**31 - 2
@@ -26,7 +27,11 @@ class Listed(NamedTuple):
 
 
 def listed(x: Any, name: str) -> Listed | None:
-    """The entries of a BCOO or BCSR, a SciPy or pydata sparse array or a pyttb sptensor."""
+    """The entries of a BCOO or BCSR, a SciPy or pydata sparse array or a pyttb sptensor.
+
+    An xarray may wrap it.
+    """
+    x = unlabelled(x)
     kind = type(x)
     if hasattr(kind, "to_sptenmat"):
         return Listed(np.reshape(x.subs, (-1, len(x.shape))), np.ravel(x.vals), x.shape)

@@ -4,13 +4,14 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import (
     Placement,
     broadcast_specs,
@@ -20,8 +21,10 @@ from kfjlt_jax._jax.placement import (
     typed_spec,
 )
 from kfjlt_jax._jax.promotion import dot
-from kfjlt_jax.inputs.arrays import as_array, working_dtype
+from kfjlt_jax.inputs.arrays import as_array, real_dtype, working_dtype
 from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits
+from kfjlt_jax.sketches.columns import Columns, add_columns, looked_up, reshaped
+from kfjlt_jax.sparse import Sparse, as_sparse
 from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp, checked_khatri_rao, checked_kron
 from kfjlt_jax.transforms.sampling import MAX_LENGTH
 
@@ -58,7 +61,7 @@ class Sketch(abc.ABC):
         """The shape of one output. Its product is m."""
 
     def __call__(self, x: Any) -> Any:
-        """Sketch a `Kron`, a `CP`, or an array `(..., *in_shape)` or `(..., N)`.
+        """Sketch a `Kron`, a `CP`, or a dense or sparse array `(..., *in_shape)` or `(..., N)`.
 
         The result is an array `(..., *out_shape)`, but `modewise` keeps a `Kron` or `CP`.
         """
@@ -69,17 +72,24 @@ class Sketch(abc.ABC):
             return _call_kron(self, x, tuple(map(placement_of, x.factors)))
         if _is_cp(x):
             return _call_cp(self, checked_cp(x))
+        if (sparse := as_sparse(x)) is not None:
+            return _call_sparse(self, sparse)
         x = as_array(x)
         return _call_dense(self, x, placement_of(x))
 
     def __matmul__(self, A: Any) -> jax.Array:
-        """Sketch the columns of a `KhatriRao` or an array `(N,)` or `(N, k)`: `(m,)`, `(m, k)`."""
+        """Sketch the columns of a `KhatriRao` or a dense or sparse array `(N,)` or `(N, k)`.
+
+        The result is an array `(m,)` or `(m, k)`.
+        """
         if isinstance(A, KhatriRao):
             return _matmul_khatri_rao(self, checked_khatri_rao(A))
         if isinstance(A, Sketch):
             raise TypeError("S @ A takes a matrix, got a sketch. Compose with kf.chain(A, S).")
         if isinstance(A, Kron) or _is_cp(A):
             raise TypeError(f"S @ A takes a matrix, got a {type(A).__name__}. Use S(A).")
+        if (sparse := as_sparse(A, "A")) is not None:
+            return _matmul_sparse(self, sparse)
         A = as_array(A, "A")
         return _matmul_dense(self, A, placement_of(A))
 
@@ -110,6 +120,18 @@ class Sketch(abc.ABC):
         """A CP tensor to `out_shape`: the weighted sum of its components' sketches."""
         _check_output(self, x.weights.shape, x.weights)
         return dot(jnp.moveaxis(self._kron(Kron([f.T for f in x.factors])), 0, -1), x.weights)
+
+    def _sparse(self, x: Sparse) -> jax.Array:
+        """`_dense` for a sparse tensor, which is never formed."""
+        order, m = len(self.in_shape), math.prod(self.out_shape)
+        y = add_columns(x, order, self._columns(x.values.dtype, len(x.values)), m)
+        return y.reshape(*x.shape[:-order], *self.out_shape)
+
+    def _columns(self, dtype: DTypeLike, count: int) -> Columns:
+        """A way to get `count` columns, a few at a time. This one suits a single short mode."""
+        fix = "Use fewer rows, or a fast transform such as kind='dct'."
+        check_fits((*self.out_shape, *self.in_shape), dtype, "One mode's matrix", fix)
+        return looked_up(self._matrix(real_dtype(dtype)).T.reshape(*self.in_shape, -1))
 
     def _takes_factors(self, shape: Shape) -> bool:
         """Whether a structured input may have modes of these sizes."""
@@ -159,6 +181,10 @@ class VectorSketch(RowSketch):
         self._check_formable((), x.factors)
         return self._dense(x.to_dense().reshape(self.shape))
 
+    def _check_drawable(self, dtype: DTypeLike) -> None:
+        fix = "Use kf.kfjlt, kf.trp or kf.tensor_sketch, which draw for each mode."
+        check_fits(self.shape, dtype, "This sketch's draws, one for each position,", fix)
+
     def _check_formable(self, batch: Shape, factors: Sequence[jax.Array]) -> None:
         fix = "This sketch forms its input. Use kf.kfjlt, kf.trp or kf.tensor_sketch, which do not."
         check_fits((*batch, *self.shape), factors[0].dtype, "The dense input", fix, factors)
@@ -186,6 +212,12 @@ def sketch_factors(S: Sketch, x: CP) -> CP:
     """The smaller `CP` that a sketch with `_modes` makes of `x`."""
     factors = [mode._dense(f.T).T for mode, f in zip(S._modes(), x.factors, strict=True)]
     return CP(x.weights.astype(factors[0].dtype), factors)
+
+
+def mode_columns(S: Sketch, x: Sparse) -> Callable[[Sequence[jax.Array]], Kron]:
+    """The columns that `x` needs of a sketch with `_modes`, as a batch of Kronecker vectors."""
+    modes = [mode._columns(x.values.dtype, len(x.values)) for mode in S._modes()]
+    return lambda indices: Kron([mode([i]) for mode, i in zip(modes, indices, strict=True)])
 
 
 def _is_cp(x: Any) -> bool:
@@ -216,6 +248,16 @@ def _batch_of(S: Sketch, shape: Shape) -> Shape:
         f"x must end in the sketch's shape {S.in_shape} or in its length {size}, got shape "
         f"{shape}. Put batch axes first, or use S @ A for the columns of a matrix."
     )
+
+
+def _columns_of(S: Sketch, shape: Shape) -> Shape:
+    size = math.prod(S.in_shape)
+    if len(shape) not in (1, 2) or shape[0] != size:
+        raise ValueError(
+            f"A must have shape ({size},) or ({size}, k), got {shape}. "
+            "Use S(x) for a tensor, or for vectors along the last axis."
+        )
+    return shape[1:]
 
 
 def _transpose(S: Sketch, y: jax.Array) -> jax.Array:
@@ -295,14 +337,30 @@ def _matmul_khatri_rao(S: Sketch, A: KhatriRao) -> jax.Array:
     return on_auto_axes(sketch, S, A)
 
 
+def _sketch_sparse(S: Sketch, x: Sparse, batch: Shape) -> jax.Array:
+    _check_output(S, batch, x.values)
+
+    def sketch(S: Sketch, x: Sparse) -> jax.Array:
+        return S._sparse(reshaped(x, len(x.shape) - len(batch), S.in_shape))
+
+    return on_auto_axes(functools.partial(as_if_alone, sketch), S, x)
+
+
+@jax.jit
+def _call_sparse(S: Sketch, x: Sparse) -> jax.Array:
+    return _sketch_sparse(S, x, _batch_of(S, x.shape))
+
+
+@jax.jit
+def _matmul_sparse(S: Sketch, A: Sparse) -> jax.Array:
+    batch = _columns_of(S, A.shape)
+    transposed = Sparse.tree_unflatten(A.shape[::-1], (A.indices[:, ::-1], A.values))
+    return _sketch_sparse(S, transposed, batch).reshape(*batch, -1).T
+
+
 @_jit_placed
 def _matmul_dense(S: Sketch, A: jax.Array, place: Placement | None) -> jax.Array:
-    size, batch = math.prod(S.in_shape), A.shape[1:]
-    if A.ndim not in (1, 2) or len(A) != size:
-        raise ValueError(
-            f"A must have shape ({size},) or ({size}, k), got {A.shape}. "
-            "Use S(x) for a tensor, or for vectors along the last axis."
-        )
+    batch = _columns_of(S, A.shape)
     _check_output(S, batch, A)
     transposed = place and Placement(place.sizes, place.spec and place.spec[::-1])
 

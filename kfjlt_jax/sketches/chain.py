@@ -2,12 +2,22 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax
 
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax.inputs.checks import check_fits
-from kfjlt_jax.sketches.base import Shape, Sketch, batch_shape, sketch_factors
+from kfjlt_jax.sketches.base import (
+    Shape,
+    Sketch,
+    VectorSketch,
+    batch_shape,
+    mode_columns,
+    sketch_factors,
+)
+from kfjlt_jax.sketches.columns import add_columns
+from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import CP, Kron
 
 
@@ -67,6 +77,28 @@ class Chain(Sketch):
         if self._passes_factors():
             return self.second._cp(sketch_factors(self.first, x))
         return self._finish(self.first._cp(x), ())
+
+    def _sparse(self, x: Sparse) -> jax.Array:
+        order, middle = len(self.in_shape), self.first.out_shape
+        batch, width = x.shape[:-order], sum(middle) + math.prod(self.out_shape)
+        # Each entry costs the middle's size, or else a Kronecker vector's sketch for each mode.
+        factored = self._passes_factors() and not _forms_factors(self.second)
+        if not factored or math.prod(middle) <= order * width:
+            self._check_middle(batch, x.values)
+            return self._finish(self.first._sparse(x), batch)
+        halfway = mode_columns(self.first, x)
+
+        def columns(indices: Sequence[jax.Array]) -> jax.Array:
+            return self.second._kron(halfway(indices)).reshape(-1, math.prod(self.out_shape))
+
+        return add_columns(x, order, columns, width).reshape(*batch, *self.out_shape)
+
+
+def _forms_factors(S: Sketch) -> bool:
+    """Whether `S` multiplies a Kronecker vector out."""
+    if isinstance(S, Chain):
+        return _forms_factors(S.second if S._passes_factors() else S.first)
+    return isinstance(S, VectorSketch)
 
 
 def chain(first: Sketch, second: Sketch) -> Sketch:

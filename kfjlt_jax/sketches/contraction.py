@@ -12,6 +12,8 @@ from kfjlt_jax._jax.export import least_size
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._numerics import einsum
+from kfjlt_jax.sketches.columns import add_columns, looked_up
+from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import kron_rows
 
 # Scratch space, in entries, that is always allowed. Beyond it the input's own size is the limit.
@@ -36,6 +38,17 @@ def contract_rows(
 
     scratch = scratch or max(_SCRATCH, least_size(x.shape))
     return _in_chunks(products, m, scratch // math.prod(x.shape[-order:]))
+
+
+def contract_sparse_rows(
+    x: Sparse, rows: Rows, m: int, order: int, scratch: int | None = None
+) -> jax.Array:
+    """`contract_rows` for a sparse `x`, which asks for the same runs given the same `scratch`."""
+
+    def products(i: jax.Array) -> jax.Array:
+        return add_columns(x, order, looked_up(jnp.moveaxis(rows(i), 0, -1)), len(i))
+
+    return _in_chunks(products, m, (scratch or _SCRATCH) // math.prod(x.shape[-order:]))
 
 
 def contract_kron_rows(x: jax.Array, rows: Sequence[jax.Array], blocks: Sequence[int]) -> jax.Array:

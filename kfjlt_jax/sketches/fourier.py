@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from kfjlt_jax._jax.cpu import computed_once, in_cache
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
-from kfjlt_jax._jax.promotion import select, times
+from kfjlt_jax._jax.promotion import product, select, times
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_flag, as_key, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
@@ -26,7 +26,9 @@ from kfjlt_jax.sketches.base import (
     VectorSketch,
     checked_sizes,
 )
+from kfjlt_jax.sketches.columns import Columns, looked_up, reshaped
 from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
+from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import random_signs, split_modes
 from kfjlt_jax.transforms.fast import sample_kron, sample_tensor
@@ -34,6 +36,8 @@ from kfjlt_jax.transforms.matrices import MAX_TRANSFORM_LENGTH, entries, padded_
 from kfjlt_jax.transforms.sampling import sample_rows
 
 TRANSFORMS = ("real_dft", "dft", "dct", "hadamard")
+# The most entries of one mode's sampled rows that are kept for a sparse input.
+_TABLE = 2**22
 
 
 class Draw(NamedTuple):
@@ -119,6 +123,26 @@ class KFJLT(_SampledTransform):
         ]
         return self._outputs(lambda x: contract_kron_rows(x, factors, blocks), x, draw)
 
+    def _columns(self, dtype: DTypeLike, count: int) -> Columns:
+        draw = self._draw(self.shape, dtype)
+
+        def mode(signs: jax.Array, rows: jax.Array, n: int) -> Columns:
+            def computed(indices: Sequence[jax.Array]) -> jax.Array:
+                i = indices[0][:, None]
+                return times(signs[i], entries(self._basis, rows[None], i, n, signs.dtype))
+
+            # A cosine costs many times more than looking it up.
+            tabled = n < count and n * self.m <= _TABLE
+            return looked_up(computed([jnp.arange(n)])) if tabled else computed
+
+        modes = list(map(mode, draw.signs, draw.rows, self.shape))
+
+        def columns(indices: Sequence[jax.Array]) -> jax.Array:
+            z = product(mode([i]) for mode, i in zip(modes, indices, strict=True))
+            return z if draw.imaginary is None else select(draw.imaginary, z.imag, z.real)
+
+        return columns
+
 
 @exportable
 @jax.tree_util.register_dataclass
@@ -126,10 +150,15 @@ class KFJLT(_SampledTransform):
 class FJLT(_SampledTransform, VectorSketch):
     """The sketch that `fjlt` makes: a KFJLT with one mode."""
 
+    @property
+    def _flat(self) -> KFJLT:
+        return KFJLT(self.key, (math.prod(self.shape),), self.m, self.transform, self.replace)
+
     def _dense(self, x: jax.Array) -> jax.Array:
-        size = math.prod(self.shape)
-        flat = KFJLT(self.key, (size,), self.m, self.transform, self.replace)
-        return flat._dense(x.reshape(*x.shape[: -len(self.shape)], size))
+        return self._flat._dense(x.reshape(*x.shape[: -len(self.shape)], *self._flat.shape))
+
+    def _sparse(self, x: Sparse) -> jax.Array:
+        return self._flat._sparse(reshaped(x, len(self.shape), self._flat.shape))
 
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         size, order = math.prod(self.shape), len(self.shape)

@@ -20,8 +20,11 @@ from kfjlt_jax.sketches.base import (
     VectorSketch,
     checked_sizes,
 )
+from kfjlt_jax.sketches.columns import add_hashed, split_indices
+from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import random_hashes, split_modes
+from kfjlt_jax.transforms.fast import take
 
 
 def _add_to_buckets(x: jax.Array, buckets: jax.Array, m: int) -> jax.Array:
@@ -39,6 +42,12 @@ class CountSketch(VectorSketch):
     def _dense(self, x: jax.Array) -> jax.Array:
         buckets, signs = random_hashes(self.key, self.shape, self.m, real_dtype(x.dtype))
         return _add_to_buckets(times(x, signs), buckets, self.m)
+
+    def _sparse(self, x: Sparse) -> jax.Array:
+        self._check_drawable(x.values.dtype)
+        hashes = random_hashes(self.key, self.shape, self.m, real_dtype(x.values.dtype))
+        buckets, signs = (take(h, split_indices(x, len(self.shape))[1]) for h in hashes)
+        return add_hashed(x, len(self.shape), buckets, signs, self.m)
 
 
 @exportable
@@ -66,6 +75,15 @@ class TensorSketch(RowSketch):
         )
         return fenced(ifft, product(spectra), self.m)
 
+    def _sparse(self, x: Sparse) -> jax.Array:
+        indices = split_indices(x, len(self.shape))[1]
+        buckets, signs = (
+            [take(h, [i]) for h, i in zip(hashes, indices, strict=True)]
+            for hashes in self._hashes(x.values.dtype)
+        )
+        joint = functools.reduce(lambda a, b: (a + b) % self.m, buckets)
+        return add_hashed(x, len(self.shape), joint, product(signs), self.m)
+
 
 def count_sketch(key: jax.Array, shape: ShapeLike, m: int) -> Sketch:
     """CountSketch of the whole vector, from `shape` to `(m,)`: one ±1 in each column.
@@ -81,7 +99,8 @@ def count_sketch(key: jax.Array, shape: ShapeLike, m: int) -> Sketch:
 def tensor_sketch(key: jax.Array, shape: ShapeLike, m: int) -> Sketch:
     """TensorSketch, from `shape` to `(m,)`: a CountSketch of each mode, combined by FFT.
 
-    It costs O(Σnₖ + d·m log m) for a Kronecker vector, and O(N) for a dense one.
+    It costs O(Σnₖ + d·m log m) for a Kronecker vector, O(Σnₖ + d·nnz) for a sparse one, and O(N)
+    for a dense one.
 
     >>> tensor_sketch(jax.random.key(0), (5, 5, 5), 16)(Kron([jnp.ones(5)] * 3)).shape
     (16,)

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -17,6 +18,7 @@ from kfjlt_jax._jax.promotion import product, times
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_flag, as_key, check_fits
 from kfjlt_jax.sketches.base import RowSketch, Sketch, checked_sizes
+from kfjlt_jax.sketches.columns import Columns
 from kfjlt_jax.structured import KhatriRao, Kron, checked_khatri_rao
 from kfjlt_jax.transforms.fast import take
 from kfjlt_jax.transforms.leverage import leverage_probabilities, weighted_rows
@@ -45,6 +47,16 @@ class _RowSampling(RowSketch):
     def _kron(self, x: Kron) -> jax.Array:
         draws = zip(x.factors, *self._draw(x.factors[0].dtype), strict=True)
         return product(times(take(f, [i]), w) for f, i, w in draws) * self.m**-0.5
+
+    def _columns(self, dtype: DTypeLike, count: int) -> Columns:
+        rows, weights = self._draw(dtype)
+        scale = product([self.m**-0.5, *weights])[None]
+
+        def columns(indices: Sequence[jax.Array]) -> jax.Array:
+            equal = (i[:, None] == row[None] for i, row in zip(indices, rows, strict=True))
+            return jnp.where(functools.reduce(jnp.logical_and, equal), scale, 0)
+
+        return columns
 
 
 @exportable
@@ -89,7 +101,7 @@ def _probabilities(A: KhatriRao) -> tuple[jax.Array, ...]:
 def _exact_sample(key: jax.Array, A: KhatriRao, m: int) -> tuple[jax.Array, ...]:
     def sample(key: jax.Array, A: KhatriRao) -> tuple[jax.Array, ...]:
         words = for_each_key(lambda key: jax.random.bits(key, (len(A.factors), m), np.uint32), key)
-        return tuple(map(jax.numpy.stack, exact_rows(A.factors, words)))
+        return tuple(map(jnp.stack, exact_rows(A.factors, words)))
 
     return on_auto_axes(functools.partial(as_if_alone, sample), key, jax.lax.stop_gradient(A))
 

@@ -1,6 +1,7 @@
 """One sketch for each mode, which keeps a tensor a tensor."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import jax
@@ -12,10 +13,20 @@ from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._numerics import einsum
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_shape, check_choice
-from kfjlt_jax.sketches.base import STATIC, Shape, ShapeLike, Sketch, batch_shape, sketch_factors
+from kfjlt_jax.sketches.base import (
+    STATIC,
+    Shape,
+    ShapeLike,
+    Sketch,
+    batch_shape,
+    mode_columns,
+    sketch_factors,
+)
+from kfjlt_jax.sketches.columns import add_columns
 from kfjlt_jax.sketches.fourier import TRANSFORMS, kfjlt
 from kfjlt_jax.sketches.projection import random_projection
-from kfjlt_jax.structured import CP, Kron
+from kfjlt_jax.sparse import Sparse
+from kfjlt_jax.structured import CP, Kron, kron_rows
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS
 from kfjlt_jax.transforms.matrices import padded_length
 
@@ -73,6 +84,11 @@ class Modewise(Sketch):
 
     def _cp(self, x: CP) -> jax.Array:
         return sketch_factors(self, x).to_dense()
+
+    def _sparse(self, x: Sparse) -> jax.Array:
+        columns, order = mode_columns(self, x), len(self.m)
+        y = add_columns(x, order, lambda i: kron_rows(columns(i).factors), math.prod(self.m))
+        return y.reshape(*x.shape[:-order], *self.m)
 
 
 def _mode_map(key: jax.Array, n: int, m: int, kind: str) -> Sketch:

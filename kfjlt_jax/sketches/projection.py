@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,9 @@ from kfjlt_jax.sketches.base import (
     batch_shape,
     checked_sizes,
 )
-from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
+from kfjlt_jax.sketches.columns import add_columns, looked_up
+from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows, contract_sparse_rows
+from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS, random_entries, split_modes
 
@@ -50,10 +53,19 @@ class RandomProjection(VectorSketch):
 
         return for_each_key(jax.vmap(row, (None, 0)), self.key, indices)
 
-    def _dense(self, x: jax.Array) -> jax.Array:
-        rows = functools.partial(self._rows, dtype=real_dtype(x.dtype))
+    def _apply(
+        self, contract: Callable[..., jax.Array], x: jax.Array | Sparse, dtype: DTypeLike
+    ) -> jax.Array:
+        rows = functools.partial(self._rows, dtype=real_dtype(dtype))
         scratch = _RUN if draws_batches_whole(self.key) else None
-        return contract_rows(x, rows, self.m, len(self.shape), scratch) * self.m**-0.5
+        return contract(x, rows, self.m, len(self.shape), scratch) * self.m**-0.5
+
+    def _dense(self, x: jax.Array) -> jax.Array:
+        return self._apply(contract_rows, x, x.dtype)
+
+    def _sparse(self, x: Sparse) -> jax.Array:
+        self._check_drawable(x.values.dtype)
+        return self._apply(contract_sparse_rows, x, x.values.dtype)
 
 
 @exportable
@@ -90,6 +102,15 @@ class TRP(RowSketch):
         check_fits((*batch_shape(x), self.repeats, self.m), dtype, "The TRP's repeats", fix, x)
         products = (dot(f, A.T) for f, A in zip(x.factors, self._factors(dtype), strict=True))
         return self._add_repeats(product(products))
+
+    def _sparse(self, x: Sparse) -> jax.Array:
+        modes = [looked_up(A.T) for A in self._factors(x.values.dtype)]
+
+        def columns(indices: Sequence[jax.Array]) -> jax.Array:
+            rows = product(mode([i]) for mode, i in zip(modes, indices, strict=True))
+            return self._add_repeats(rows)
+
+        return add_columns(x, len(modes), columns, self.repeats * self.m)
 
 
 def random_projection(

@@ -16,6 +16,17 @@ def normal(*shape, seed=0, dtype=np.float32):
     return (x + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else x).astype(dtype)
 
 
+def scattered(shape, count):
+    """Indices `(count, d)` in no order, which may repeat."""
+    return np.random.default_rng(count).integers(shape, size=(count, len(shape)))
+
+
+def formed(indices, values, shape):
+    x = np.zeros(shape, np.result_type(values, float))
+    np.add.at(x, tuple(indices.T), values)
+    return x
+
+
 def assert_close(actual, expected, dtype=np.float32):
     """Equal to within 100 roundings of the largest entry."""
     assert actual.shape == expected.shape

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kfjlt_jax as kf
-from tests.sketches.cases import MAKERS, SHAPE, assert_close, normal
+from tests.sketches.cases import MAKERS, SHAPE, assert_close, formed, normal, scattered
 from tests.sketches.oracles import kron, matrix_of
 
 M, N = 5, 12
@@ -66,6 +66,25 @@ def test_structured_inputs_give_the_sketch_of_their_dense_form(name):
     assert_close(product, matrix @ A)
 
 
+def test_sparse_inputs_give_the_sketch_of_their_dense_form(name):
+    S, matrix = case(name)
+    indices, values = scattered((2, *SHAPE), 30), normal(30, dtype="F")
+    x = formed(indices, values, (2, *SHAPE)).reshape(2, N)
+    flat = np.ravel_multi_index(indices.T[1:], SHAPE)
+
+    @jax.jit
+    def sketches(S, values):
+        A = kf.Sparse(np.stack([flat, indices[:, 0]], axis=1), values, (N, 2))
+        gradient = jax.grad(lambda v: S(kf.Sparse(indices[:, 1:], v, SHAPE)).real.sum())
+        batch = kf.Sparse(indices, values.real, (2, *SHAPE))
+        return S(batch), S @ A, jax.vmap(gradient)(values.real[None])
+
+    batch, product, gradient = sketches(S, values)
+    assert_close(batch, (x.real @ matrix.T).reshape(2, *S.out_shape))
+    assert_close(product, matrix @ x.T)
+    assert_close(gradient, matrix.real.sum(axis=0)[None, flat])
+
+
 def test_same_linear_map_on_complex_data_in_double_precision(name, x64):
     _, matrix = case(name)
     S = make(name)
@@ -101,7 +120,12 @@ def test_precision_follows_the_input(name, given, computed, x64):
     expected = np.result_type(computed, np.complex64) if np.iscomplexobj(matrix) else computed
     ones = functools.partial(np.ones, dtype=given)
     results = jax.eval_shape(
-        lambda: (S(ones(N)), S(kf.Kron([ones(n) for n in SHAPE])), S.adjoint(ones(S.out_shape)))
+        lambda: (
+            S(ones(N)),
+            S(kf.Kron([ones(n) for n in SHAPE])),
+            S.adjoint(ones(S.out_shape)),
+            S(kf.Sparse([[0]], ones(1), N)),
+        )
     )
     assert {leaf.dtype for leaf in jax.tree.leaves(results)} == {np.dtype(expected)}
 
@@ -126,7 +150,7 @@ def test_is_an_immutable_pytree_of_typed_keys(name):
 def test_lowers_for_accelerators_with_full_precision_products(name):
     def uses(key, x, factors):
         S = MAKERS[name](key, SHAPE, M)
-        return S.adjoint(S(x)), S @ kf.KhatriRao(factors)
+        return S.adjoint(S(x)), S @ kf.KhatriRao(factors), S(kf.Sparse([[0], [5]], x[:, 0, 0], N))
 
     arguments = jax.random.key(0), normal(2, *SHAPE), [normal(n, 2) for n in SHAPE]
     exported = jax.export.export(jax.jit(uses), platforms=["cuda", "tpu"])(*arguments)
