@@ -11,6 +11,7 @@ from kfjlt_jax.cp.diagnostics import core_consistency, factor_match_score
 from kfjlt_jax.cp.result import Fit, Status
 from kfjlt_jax.cp.stepwise import ALSState, cp_als_init, cp_als_sweep
 from kfjlt_jax.io.files import load, save
+from kfjlt_jax.io.tns import read_tns
 from kfjlt_jax.linalg.least_squares import lstsq
 from kfjlt_jax.linalg.ranges import low_rank, range_finder
 from kfjlt_jax.sizing.calibration import calibrate
@@ -61,6 +62,7 @@ __all__ = [
     "modewise_coherence",
     "random_projection",
     "range_finder",
+    "read_tns",
     "save",
     "tensor_sketch",
     "trp",

@@ -1,1 +1,5 @@
-"""Saving and loading: `files` handles the archive, `records` its contents, `writing` the disk."""
+"""Files.
+
+For `save` and `load`, `files` handles the archive, `records` its contents and `writing` the disk.
+For `read_tns`, `text` gives the lines, `table` their numbers and `tns` the tensor.
+"""
