@@ -24,7 +24,8 @@ from kfjlt_jax.cp.targets.makers import Maker
 # The cheaper the sweeps, the more patience they get. On a core only the error within it counts,
 # which is a few times smaller on real data, and far smaller where the rest is noise.
 _BRISK, _ON_A_CORE, _PATIENT = Stalled(6e-3, 1), Stalled(6e-3, 2), Stalled(1e-4, 3)
-_REMAINING_NOISY = 1e-2
+# One stall of fresh sketches may be their noise.
+_NOISY = Pooled(1e-2, 2)
 # Sweeps on a core are cheaper than sketched ones and free of noise, so they take over early.
 _REMAINING_BEFORE_A_CORE = 5e-2
 _WARM_UP_SWEEPS = 80
@@ -103,9 +104,8 @@ def main_sweep(traits: Traits, options: Options) -> Sweep:
     rows = "all" if not strategy.sampled else "fresh" if options.fresh else "kept"
     rule: Rule
     if rows == "fresh":
-        rule = (
-            Pooled(_REMAINING_BEFORE_A_CORE, math.inf) if early else Pooled(_REMAINING_NOISY, tol)
-        )
+        noisy = dataclasses.replace(_NOISY, tol=tol)
+        rule = Pooled(_REMAINING_BEFORE_A_CORE, 1, math.inf) if early else noisy
     elif tol == 0:
         rule = never
     elif options.gradient == "implicit":

@@ -31,7 +31,8 @@ def inverse_cholesky(gram: jax.Array) -> jax.Array:
 
         i, k = (lax.broadcasted_iota(jnp.result_type(j), gram.shape, gram.ndim - n) for n in (2, 1))
         row, column = at_j(matrix, -2), at_j(matrix, -1)
-        scale = lax.rsqrt(at_j(row, -1).real).astype(gram.dtype)
+        # Only rounding makes a pivot negative, and then its size serves as well.
+        scale = lax.rsqrt(jnp.abs(at_j(row, -1).real)).astype(gram.dtype)
         row = jnp.where(k == j, 1, row) * scale
         rest = jnp.where(k == j, 0, matrix) - jnp.where(i > j, column, 0) * scale * row
         return jnp.where(i == j, jnp.where(k <= j, row, 0), rest)

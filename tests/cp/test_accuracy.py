@@ -151,3 +151,14 @@ def test_several_starts_return_the_best():
     one, many = (np.array([run(k, n_starts=n).rel_error for k in keys]) for n in (1, 6))
     assert np.all(many <= one * (1 + 1e-5))
     assert many.mean() < 0.99 * one.mean()
+
+
+@pytest.mark.parametrize("sketch", ["kfjlt", "leverage"])
+def test_sketched_sweeps_do_not_chase_rounding_at_a_surplus_rank(sketch):
+    spike = np.zeros((6, 5, 7), np.float32)
+    spike[0, 0, 0] = 1
+    for X in (spike, np.ones_like(spike)):
+        for seed in range(20):
+            fit = kf.cp_als(jax.random.key(seed), X, 2, sketch=sketch, max_sweeps=30, polish=0)
+            assert fit.rel_error < 1e-3
+            assert fit.cancellation < 1.2

@@ -36,6 +36,7 @@ class Watch(NamedTuple):
 
     window: jax.Array
     stalls: jax.Array
+    pooling: jax.Array
     settled: jax.Array
 
 
@@ -44,7 +45,7 @@ Rule = Callable[[Watch, Progress], Watch]
 
 def new_watch(like: jax.Array) -> Watch:
     zero = jnp.zeros_like(like, shape=())
-    return Watch(jnp.zeros_like(like, shape=4), zero.astype(jnp.int32), zero.astype(bool))
+    return Watch(jnp.zeros_like(like, shape=4), zero.astype(jnp.int32), zero > 0, zero > 0)
 
 
 def rounding_floor(dtype: np.dtype) -> float:
@@ -86,25 +87,28 @@ class Stalled:
         stalls = jnp.where(stalled, watch.stalls + 1, jnp.where(full, 0, watch.stalls))
         floor = rounding_floor(error.dtype)
         still = moved < floor + (0 if self.tol else _NEGLIGIBLE_MOVE * error)
-        return Watch(window, stalls, (stalls >= self.in_a_row) | still | (error < floor))
+        settled = (stalls >= self.in_a_row) | still | (error < floor)
+        return watch._replace(window=window, stalls=stalls, settled=settled)
 
 
 @dataclasses.dataclass(frozen=True)
 class Pooled:
-    """For fresh sketches. After a stall the sweeps pool them, until the rate falls to `tol`.
+    """For fresh sketches. After so many `stalls` the sweeps pool them, until the rate is `tol`.
 
-    By default that is a second stall. With `tol=inf` it is one window, and with 0 never.
+    By default that is one more stall. With `tol=inf` it is one window, and with 0 never.
     """
 
     remaining: float
+    stalls: int
     tol: float | None = None
 
     def __call__(self, watch: Watch, progress: Progress) -> Watch:
         window, full, rate = _recorded(watch.window, progress.error, progress.sweeps)
         stalled = rate <= self.remaining / progress.sweeps
         pooled = stalled if self.tol is None else full & (rate <= self.tol)
-        settled = (pooled & (watch.stalls > 0)) | (progress.error < rounding_floor(window.dtype))
-        return Watch(window, watch.stalls + stalled.astype(jnp.int32), settled & (self.tol != 0))
+        settled = (pooled & watch.pooling) | (progress.error < rounding_floor(window.dtype))
+        stalls = watch.stalls + stalled.astype(jnp.int32)
+        return Watch(window, stalls, stalls >= self.stalls, settled & (self.tol != 0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +121,7 @@ class FixedPoint:
         window, _, rate = _recorded(watch.window, progress.moved, progress.sweeps)
         eps, moved = float(jnp.finfo(window.dtype).eps), progress.moved
         settled = (moved < (self.tol or eps**0.75)) | ((rate <= 0) & (moved < eps**0.5))
-        return Watch(window, watch.stalls, settled)
+        return watch._replace(window=window, settled=settled)
 
 
 @dataclasses.dataclass(frozen=True)

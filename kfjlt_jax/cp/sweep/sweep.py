@@ -27,6 +27,8 @@ _OVERSHOOT = 2e-4
 _POOLED_STEP = 1 / 3
 # The damping at the start of a warm-up, as a share of the squared error.
 _FIRST_DAMPING = 1e-2
+# A sample's Gram matrix sums hundreds of rows, and a solve must not chase the rounding in that.
+_SAMPLE_ROUNDINGS = 1024
 
 
 class Problem(NamedTuple):
@@ -84,8 +86,8 @@ class Update(NamedTuple):
 class Restraint(NamedTuple):
     """What holds the solves back.
 
-    Each goes a `step` of the way. `ridge` and `inertia` are shares of its equations' `scarcity`,
-    and `damping` is more inertia, perhaps for each component.
+    Each goes a `step` of the way. `ridge` is a share of its equations' `scarcity`, and `inertia` of
+    that and a sample's rounding. `damping` is more inertia, perhaps for each component.
     """
 
     step: jax.Array | float = 1.0
@@ -99,7 +101,8 @@ def _update_mode(modes: Modes, turn: Turn, carry: Any, data: Any) -> tuple[Updat
     equations, scratch = problem.target.equations(factors, turn, seed, scratch)
     ridged = equations.with_ridge(problem.l2 + restraint.ridge * equations.scarcity)
     before = scaled(of_mode(factors, turn.mode), weights[:, None])
-    inertia = restraint.inertia * equations.scarcity + restraint.damping
+    rounding = _SAMPLE_ROUNDINGS * float(jnp.finfo(weights.dtype).eps)
+    inertia = restraint.inertia * (equations.scarcity + rounding) + restraint.damping
     solver = functools.partial(solve, ridged, before, restraint.step, inertia)
     after, gain = turn.switch(solver, label=modes.nonnegative.__contains__)
     weights, directions = unit_rows(after, of_mode(fallback, turn.mode))
@@ -226,7 +229,7 @@ class Sweep:
         # A sample of a slice may hold fewer entries than unknowns, however late it is drawn.
         real, restraint = iterate.error.dtype, Restraint(inertia=float(self.rows != "all"))
         if self.rows == "fresh":
-            step = jnp.where(iterate.watch.stalls > 0, _POOLED_STEP, 1).astype(real)
+            step = jnp.where(iterate.watch.pooling, _POOLED_STEP, 1).astype(real)
             restraint = restraint._replace(step=step)
         if self.warm_up:
             left = jnp.maximum(1 - (iterate.sweeps + 1).astype(real) / self.warm_up, 0)
