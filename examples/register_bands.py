@@ -14,7 +14,9 @@ from tensorly.datasets import load_indian_pines
 import kfjlt_jax as kf
 
 RANK, STEPS = 10, 40
-image = jnp.asarray(load_indian_pines().tensor[:, :, ::2])
+# The longer infrared bands. Between parts of the spectrum that show different things, the fit
+# says little about a shift.
+image = jnp.asarray(load_indian_pines().tensor[:, :, 100:])
 planted = np.random.default_rng(0).uniform(-1.5, 1.5, image.shape[2])
 planted -= planted.mean()  # a shift that all bands share changes nothing
 

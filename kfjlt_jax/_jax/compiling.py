@@ -16,6 +16,8 @@ _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+# This halves the time again. Library products keep their speed, and kernels lose most of theirs.
+_UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
 
 
 def staged(*trees: Any) -> bool:
@@ -40,15 +42,15 @@ class Quick:
     Only the outermost `jit` may choose its options, so inside another this is a plain one.
     """
 
-    def __init__(self, f: Callable[..., Any], static: int = 0) -> None:
-        self._static = static
+    def __init__(self, f: Callable[..., Any], static: int = 0, optimised: bool = True) -> None:
+        self._static, self._options = static, _QUICK if optimised else _UNOPTIMISED
         self._jit = functools.partial(jax.jit, f, static_argnums=range(static))
         self._plain = self._jit()
 
     @functools.cached_property
     def outermost(self) -> Any:
         on_cpu = jax.default_backend() == "cpu"
-        options = {name: value for name, value in _QUICK.items() if on_cpu and _accepted(name)}
+        options = {k: value for k, value in self._options.items() if on_cpu and _accepted(k)}
         return self._jit(compiler_options=options or None)
 
     def __call__(self, *args: Any) -> Any:
@@ -58,9 +60,16 @@ class Quick:
 Step = Callable[..., Any]
 
 
-@functools.partial(Quick, static=1)
 def _apply(step: Step, *args: Any) -> Any:
     return step(*args)
+
+
+_PROGRAMS = {flag: Quick(_apply, static=1, optimised=not flag) for flag in (False, True)}
+
+
+def _program(step: Step) -> Any:
+    """A step may say that it is `light`: its own kernels have next to nothing to do."""
+    return _PROGRAMS[getattr(step, "light", False)].outermost
 
 
 def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> Any:
@@ -72,7 +81,7 @@ def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) 
     if not jax.config.values["jax_disable_jit"]:
         leaves, tree = jax.tree.flatten((carry, shared))
         _compile_ahead(first, steps, tree, tuple(map(_signature, leaves)))
-    return _chained(_apply.outermost, first, steps, carry, shared)
+    return _chained(lambda step, *args: _program(step)(step, *args), first, steps, carry, shared)
 
 
 def _chained(apply: Step, first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> Any:
@@ -95,8 +104,8 @@ def _compile_ahead(first: Step, steps: tuple[Step, ...], tree: Any, signatures: 
     place = next((x.sharding for x in signatures if x.sharding), None)
     with concurrent.futures.ThreadPoolExecutor() as pool:
 
-        def submit(*args: Any) -> Any:
-            traced = _apply.outermost.trace(*args)
+        def submit(step: Step, *args: Any) -> Any:
+            traced = _program(step).trace(step, *args)
             pool.submit(traced.lower().compile)
             return jax.tree.map(lambda x: x.update(sharding=place), traced.out_info)
 

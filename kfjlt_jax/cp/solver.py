@@ -116,6 +116,7 @@ class _Staged:
 @dataclasses.dataclass(frozen=True)
 class _Finish:
     plan: Plan
+    light = True
 
     def __call__(self, state: State, hollow: Prepared, arrays: Arrays) -> tuple[Fit, State, Any]:
         plan, tensor = self.plan, filled(hollow, arrays)

@@ -33,7 +33,7 @@ class Levels(NamedTuple):
     residual: jax.Array
     variance: jax.Array  # of one entry, were the residual white noise
     noise: jax.Array  # the strongest term that such noise would hold
-    hidden: jax.Array  # a term below this may escape a `glimpse`
+    hidden: jax.Array  # in such noise a term below this may escape a `glimpse`
     rounding: jax.Array
 
     @classmethod
@@ -59,6 +59,11 @@ class Glimpse:
         return state.noting(rival=lax.cond(needed, look, lambda: residual), beside=residual)
 
 
+def _white(state: State, levels: Levels) -> jax.Array:
+    """Whether nothing but noise was seen in the residual."""
+    return state.evidence.rival < _STRUCTURE * levels.noise
+
+
 def may_have_lost(state: State, levels: Levels, cheap: bool) -> jax.Array:
     """Whether a component may be worth less than a term of the residual.
 
@@ -66,7 +71,8 @@ def may_have_lost(state: State, levels: Levels, cheap: bool) -> jax.Array:
     """
     _, rival, beside, missed = state.evidence
     doubt = jnp.where(cheap | (rival > _DOMINANT * beside), EAGER * rival, _WARY * rival)
-    return (missed < jnp.maximum(doubt, levels.hidden)) & (levels.residual > levels.rounding)
+    hidden = jnp.where(_white(state, levels), levels.hidden, 0)
+    return (missed < jnp.maximum(doubt, hidden)) & (levels.residual > levels.rounding)
 
 
 def chance_gain(state: State, levels: Levels) -> jax.Array:
@@ -79,6 +85,6 @@ def unsettled(state: State, levels: Levels) -> jax.Array:
 
     Where the residual is itself structured, as on most real data, the model's misfit dwarfs that.
     """
-    remaining, rival, _, missed = state.evidence
-    white = (rival < _STRUCTURE * levels.noise) | (levels.residual < missed)
-    return white & (remaining > _SETTLED * missed + chance_gain(state, levels))
+    remaining, _, _, missed = state.evidence
+    clean = _white(state, levels) | (levels.residual < missed)
+    return clean & (remaining > _SETTLED * missed + chance_gain(state, levels))

@@ -36,10 +36,15 @@ def _without(model: Model, total: jax.Array, dropped: jax.Array) -> tuple[Model,
     target: Any = Factored(model)
     problem = Problem(target, jnp.zeros_like(weights, shape=()))
 
+    eps = _ROUNDINGS * float(jnp.finfo(weights.dtype).eps)
+    rounding = eps * len(weights) * jnp.linalg.norm(weights)
+
     def sweep(state: Any) -> Any:
         refit, gap, _, count = state
         # Undamped, components that are weaker than the gap are drawn into it, and lost.
-        restraint = Restraint(damping=jnp.minimum(safe_divide(gap, weights**2), _FROZEN))
+        # And where large ones cancel, the solves would count their own rounding as a gain.
+        damping = safe_divide(gap, weights**2) + safe_divide(rounding**2, gap)
+        restraint = Restraint(damping=jnp.minimum(damping, _FROZEN))
         update = update_modes(modes, problem, refit, refit.factors, seed, restraint)
         return update.model, gap - update.shed, update.shed, count + 1
 
@@ -49,9 +54,7 @@ def _without(model: Model, total: jax.Array, dropped: jax.Array) -> tuple[Model,
 
     # Rounding must not hide a copy of a dominant component, nor make a diverging one look spare.
     square = weights[dropped] ** 2
-    gap = square + _ROUNDINGS * float(jnp.finfo(weights.dtype).eps) * jnp.where(
-        square > 4 * total, square, -square
-    )
+    gap = square + eps * jnp.where(square > 4 * total, square, -square)
     return lax.while_loop(closing, sweep, (rest, gap, gap, jnp.zeros_like(dropped)))[:2]
 
 
