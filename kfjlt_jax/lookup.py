@@ -1,0 +1,32 @@
+"""Single entries of a CP model, from its factors `(n_k, R)`."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjlt_jax._numerics import matmul
+
+_CHUNK = 2**14  # entries whose rows exist at once
+
+
+def row_products(factors: Sequence[jax.Array], indices: jax.Array) -> jax.Array:
+    """Rows `(m, R)` of the Khatri-Rao product, at `indices` `(d, m)` that are in bounds."""
+    rows = (
+        f.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for f, i in zip(factors, indices, strict=True)
+    )
+    return functools.reduce(operator.mul, rows)
+
+
+def model_entries(weights: jax.Array, factors: Sequence[jax.Array], indices: jax.Array) -> jax.Array:
+    """The entries at `indices` `(count, d)`, which are in bounds."""
+    count, order = indices.shape
+    chunks = max(-(-count // _CHUNK), 1)
+    size = -(-count // chunks)
+    groups = jnp.pad(indices, [(0, chunks * size - count), (0, 0)]).reshape(chunks, size, order)
+    entries = jax.checkpoint(lambda own: matmul(row_products(factors, own.T), weights))
+    return lax.map(entries, groups).reshape(-1)[:count]
