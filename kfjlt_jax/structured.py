@@ -13,9 +13,11 @@ import numpy as np
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.placement import broadcast_specs, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import times
-from kfjlt_jax._numerics import matmul
+from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.inputs.arrays import as_array, unmasked, working_dtype
 from kfjlt_jax.inputs.checks import check_fits
+from kfjlt_jax.inputs.sparse import as_indices
+from kfjlt_jax.lookup import model_entries
 
 _KEEP_FACTORED = "Keep it in factors: sketches take it as it is."
 
@@ -95,6 +97,17 @@ class CP(_CPFields):
         check_fits(shape, cp.weights.dtype, "The dense CP", _KEEP_FACTORED, cp)
         return _cp_to_dense(cp)
 
+    def at(self, indices: Any) -> jax.Array:
+        """The entries at `indices` `(count, d)`, without forming the tensor.
+
+        An index outside the shape is an error, or under a trace gives NaN.
+
+        >>> CP(None, [[[1.0], [2.0]], [[3.0], [4.0]]]).at([[0, 1], [1, 1]]).tolist()
+        [4.0, 8.0]
+        """
+        cp = checked_cp(self)
+        return _cp_at(cp, as_indices(indices, tuple(len(f) for f in cp.factors)))
+
     def to_numpy(self) -> "CP":
         """A copy in the form that TensorLy's and pyttb's functions take.
 
@@ -162,6 +175,15 @@ def balanced_split(shape: Sequence[int]) -> int:
 def _cp_to_dense(cp: CP) -> jax.Array:
     specs = [(typed_spec(f)[0], *[()] * later) for later, f in enumerate(reversed(cp.factors))]
     return on_auto_axes(_sum_of_components, cp, out_spec=broadcast_specs(specs[::-1]))
+
+
+@jax.jit
+def _cp_at(cp: CP, indices: jax.Array) -> jax.Array:
+    def entries(cp: CP, indices: jax.Array) -> jax.Array:
+        found = model_entries(*cp, jnp.maximum(indices, 0))
+        return scaled(found, jnp.where((indices < 0).any(1), jnp.nan, 1))
+
+    return on_auto_axes(entries, cp, indices)
 
 
 def _sum_of_components(cp: CP) -> jax.Array:

@@ -39,7 +39,11 @@ class Turn:
 
 
 def take_turns(
-    body: Callable[[Turn, Any, Any], Any], modes: tuple[int, ...], carry: Any, data: Any
+    body: Callable[[Turn, Any, Any], Any],
+    modes: tuple[int, ...],
+    carry: Any,
+    data: Any,
+    unroll: bool = False,
 ) -> Any:
     """`carry = body(turn, carry, data)` for each of the `modes`. `body` closes over no tracer."""
 
@@ -58,7 +62,7 @@ def take_turns(
         return carry
 
     rolled.defjvp(functools.partial(sparse_jvp, unrolled), symbolic_zeros=True)
-    return rolled(carry, data)
+    return (unrolled if unroll else rolled)(carry, data)
 
 
 def sparse_jvp(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:

@@ -12,13 +12,18 @@ from kfjlt_jax._numerics import binary_scale
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.options import Options, Traits, checked_options
 from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.cp.sparse_inputs import as_entries, with_fibres
+from kfjlt_jax.cp.strategy import choose_sketch
+from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.compressed import fitted_rows
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.masked import Masked
-from kfjlt_jax.cp.tensors import as_tensor
+from kfjlt_jax.cp.targets.stored import Stored
+from kfjlt_jax.cp.tensors import as_tensor, check_tensor_shape
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_penalty, as_size, check_choice, check_fits
 from kfjlt_jax.multilinear import products
+from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
 
 
@@ -26,7 +31,7 @@ class Arrays(NamedTuple):
     """What the compiled solver takes."""
 
     key: jax.Array
-    data: Dense | Compressed
+    data: Whole | Compressed
     init: CP | None
     l2: jax.Array
 
@@ -40,9 +45,11 @@ def checked_call(
     check_rank(rank, traits)
     start, init = as_start(init, traits, rank)
     options = checked_options(traits, rank, start=start, **given)
-    data = finite_data(data, traits)
+    data = sparse_data(*data, traits, options) if traits.sparse else finite_data(data, traits)
     init = jax.tree.map(lambda x: x.astype(data.dtype), init)
-    return traits, options, Arrays(key, data, init, l2.astype(real_dtype(data.dtype)))
+    l2 = l2.astype(real_dtype(data.dtype))
+    l2 = l2 * data.weight if isinstance(data, Stored) else l2  # as its squared error is
+    return traits, options, Arrays(key, data, init, l2)
 
 
 @Quick
@@ -74,9 +81,41 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
                 "Pass the tensor in place of the compressed one."
             )
         return X, Traits(X.shape, X.dtype.kind == "c", compressed_rows=fitted_rows(X))
+    if found := sparse_entries(X, "X"):
+        x, stored = found[0], _is_stored(mask)
+        check_tensor_shape(x.shape)
+        kinds = jnp.iscomplexobj(x.values), stored, is_sharded(x.values)
+        return found, Traits(x.shape, *kinds, nonzeros=len(x.values))
+    if isinstance(mask, str):
+        raise TypeError(
+            f"mask must be an array for a dense tensor, got {mask!r}. Pass True where X was "
+            "observed, or pass the observed entries as a kf.Sparse with mask='stored'."
+        )
     values, mask = as_tensor(X, mask)
     traits = Traits(values.shape, jnp.iscomplexobj(values), mask is not None, is_sharded(values))
     return (values, mask), traits
+
+
+def _is_stored(mask: Any) -> bool:
+    if mask is not None and not (isinstance(mask, str) and mask == "stored"):
+        given = repr(mask) if isinstance(mask, str) else f"a {type(mask).__name__}"
+        raise TypeError(
+            f"The mask of a sparse tensor must be None or 'stored', got {given}. List every "
+            "observed entry in X, zeros included, and pass mask='stored'."
+        )
+    return mask is not None
+
+
+def sparse_data(x: Sparse, present: jax.Array | None, traits: Traits, options: Options) -> Whole:
+    data = as_entries(x, present, stored=traits.masked)
+    if _seen_to_be_bad(data.total):
+        if jnp.isfinite(x.values).all():
+            raise ValueError(f"The norm of X overflows {data.dtype}. Divide X by a constant.")
+        raise ValueError(
+            "X holds NaN or infinity. Leave such entries out, and pass mask='stored' if every "
+            "entry that is not stored is missing."
+        )
+    return with_fibres(data, x) if choose_sketch(traits, options).sampled else data
 
 
 def finite_data(data: Any, traits: Traits) -> Dense | Compressed:
@@ -109,7 +148,7 @@ def check_rank(rank: int, traits: Traits) -> None:
             f"Compress it with a larger m, about {200 * rank}."
         )
     grams = max(traits.shape) if traits.masked else 1
-    entries = rank * (rank * grams + sum(traits.shape))
+    entries = rank * (rank * grams + len(traits.shape) * max(traits.shape))
     check_fits((entries,), np.float32, f"A fit of rank {rank}", "Lower the rank.")
 
 

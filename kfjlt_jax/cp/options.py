@@ -19,6 +19,8 @@ SMALL = 2**21
 ROWS_PER_COMPONENT = 96
 # A fit of no more sweeps than this is taken to be wanted for its cost, and not for its optimum.
 _SHORT = 30
+# In a sweep, a nonzero or an index of a sparse tensor costs as much as this many dense entries.
+_NONZERO_COST = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,15 +32,23 @@ class Traits:
     masked: bool = False
     sharded: bool = False
     compressed_rows: int | None = None
+    nonzeros: int | None = None  # of a sparse tensor
+
+    @property
+    def sparse(self) -> bool:
+        return self.nonzeros is not None
 
     @property
     def small(self) -> bool:
-        return math.prod(self.shape) < SMALL
+        if self.nonzeros is None:
+            return math.prod(self.shape) < SMALL
+        return (self.nonzeros + sum(self.shape)) * _NONZERO_COST < SMALL
 
     @property
     def reducible(self) -> bool:
-        """Whether projections may pay. With a mask or on a mesh they are not cheap."""
-        return not (self.small or self.masked or self.sharded or self.compressed_rows)
+        """Whether projections may pay. They are cheap only for a dense tensor on one device."""
+        plain = not (self.masked or self.sharded or self.compressed_rows or self.sparse)
+        return plain and not self.small
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +102,9 @@ def checked_options(
             f"sketch_size={size} is smaller than the rank, {rank}, so the sketched problems have "
             f"no unique solution. Leave it out, or pass about {ROWS_PER_COMPONENT * rank}."
         )
+    fresh = gradient != "implicit" if resample is None else resample
+    if traits.sparse:
+        _check_sparse(traits, method, size, fresh)
     if traits.masked and method not in ("auto", "leverage", "exact"):
         raise ValueError(
             "This sketch mixes entries, which would spread the gaps of a mask over the whole "
@@ -99,7 +112,7 @@ def checked_options(
         )
     if traits.compressed_rows:
         _check_compressed(method, size, resample, polish)
-        resample, polish = False, 0
+        fresh, polish = False, 0
     if gradient == "auto":
         unrolled = tol == 0 or max_sweeps <= _SHORT or traits.compressed_rows
         gradient = "unrolled" if unrolled else "optimum"
@@ -109,7 +122,7 @@ def checked_options(
         start=start,
         sketch=method,
         sketch_size=size,
-        fresh=gradient != "implicit" if resample is None else resample,
+        fresh=fresh,
         max_sweeps=max_sweeps,
         tol=tol,
         polish=polish,
@@ -199,6 +212,26 @@ def _free_modes(traits: Traits, start: str, fixed_modes: Any, nonnegative: Any) 
     if constrained and traits.complex:
         raise ValueError("nonnegative needs a real tensor, got a complex one. Leave it out.")
     return Modes(free, tuple(mode for mode in constrained if mode in free))
+
+
+def _check_sparse(traits: Traits, method: Any, size: Any, fresh: bool) -> None:
+    if method not in ("auto", "leverage", "exact"):
+        raise ValueError(
+            "This sketch mixes entries, which would fill a sparse tensor in. For one, use "
+            "sketch='leverage', 'exact' or 'auto'."
+        )
+    if method == "exact" or (method == "auto" and size is None):
+        return
+    if traits.masked:
+        raise ValueError(
+            "With mask='stored' a sample of fibres would leave most slices without an entry, so "
+            "sweeps are exact. Leave sketch and sketch_size out."
+        )
+    if not fresh:
+        raise ValueError(
+            "A sparse tensor's rows are drawn by the current factors, so they cannot be kept, as "
+            "resample=False and gradient='implicit' need. Leave those out, or use sketch='exact'."
+        )
 
 
 def _check_compressed(method: Any, size: Any, resample: Any, polish: Any) -> None:

@@ -124,7 +124,7 @@ def _search(traits: Traits, options: Options) -> Search | None:
     if not (options.polished and options.gradient == "optimum" and every_mode):
         return None
     modes, size, width = options.modes, capacity(options.rank), core_width(traits, options)
-    sweep = Sweep(modes, _PATIENT)
+    sweep = Sweep(modes, _BRISK if traits.sparse and not traits.small else _PATIENT)
     refit: tuple[Stage, ...] = (
         Sweeps(sweep, min(options.max_sweeps, _REFIT_SWEEPS)),
         weigh,
@@ -140,6 +140,8 @@ def _preparation(traits: Traits, options: Options, strategy: Strategy) -> prepar
         return prepare.from_compressed
     if not strategy.sampled:
         return prepare.as_it_is
+    if traits.sparse:
+        return prepare.ByLeverage(strategy.rows)
     sampling = prepare.Sampling(strategy.rows, strategy.sampled, options.fresh)
     if strategy.method != "kfjlt":
         maker = strategy.method if isinstance(strategy.method, Maker) else None

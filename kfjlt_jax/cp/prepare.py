@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.stages.state import Prepared
-from kfjlt_jax.cp.targets.base import Target
+from kfjlt_jax.cp.targets.base import Target, Whole
 from kfjlt_jax.cp.targets.compressed import as_target
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.leverage import Energy, Leverage
@@ -19,6 +19,7 @@ from kfjlt_jax.cp.targets.makers import Applied, Maker
 from kfjlt_jax.cp.targets.mixed import Uniform, mix
 from kfjlt_jax.cp.targets.projection import Projection, project_and_mix
 from kfjlt_jax.cp.targets.rebased import Rebased
+from kfjlt_jax.cp.targets.sampled_entries import IndexedEntries, SampledEntries
 from kfjlt_jax.cp.targets.sketched import Kept, PartlySketched, Sampler, Sketched, sample
 from kfjlt_jax.multilinear.modes import Shape
 
@@ -28,7 +29,7 @@ _PROBE_FIBRES = (128, 2048)
 Preparation = Callable[[jax.Array, Any, jax.Array], Prepared]  # from a seed, the data and `l2`
 
 
-def as_it_is(seed: jax.Array, tensor: Dense, l2: jax.Array) -> Prepared:
+def as_it_is(seed: jax.Array, tensor: Whole, l2: jax.Array) -> Prepared:
     return Prepared.plain(tensor, tensor.scale, l2)
 
 
@@ -99,6 +100,17 @@ class InPlace:
         sampler = Applied(tensor, rows, self.maker) if self.maker else scored
         sketched = self.sampling.target(seed, tensor, sampler, lambda m: Energy(tensor, m))
         return as_it_is(seed, tensor, l2)._replace(sketch=self.sampling.completed(sketched, tensor))
+
+
+@dataclasses.dataclass(frozen=True)
+class ByLeverage:
+    """So many fresh `rows` of a sparse tensor for each problem."""
+
+    rows: int
+
+    def __call__(self, seed: jax.Array, tensor: IndexedEntries, l2: jax.Array) -> Prepared:
+        sketch = SampledEntries.of(tensor, seed, self.rows)
+        return as_it_is(seed, tensor, l2)._replace(sketch=sketch)
 
 
 def _probe_size(shape: Shape) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from kfjlt_jax.cp.inputs import Arrays, checked_call
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.plan import Plan, main_sweep, make_plan, start
 from kfjlt_jax.cp.stages.state import run
-from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Sweep, first_iterate
+from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Sweep, first_iterate, in_own_form
 from kfjlt_jax.multilinear.basis import Basis, Unchanged
 from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.structured import CP
@@ -98,7 +98,10 @@ def _prepare(plan: Plan, arrays: Arrays) -> Any:
 
 @functools.partial(Quick, static=1)
 def _step(sweep: Sweep, iterate: Iterate, problem: Problem) -> Iterate:
-    return on_auto_axes(sweep, iterate, problem)[0]
+    def once(iterate: Iterate, problem: Problem) -> Iterate:
+        return in_own_form(problem.target, lambda own: sweep(own, problem), iterate)[0]
+
+    return on_auto_axes(once, iterate, problem)
 
 
 def cp_als_init(

@@ -10,6 +10,9 @@ from kfjlt_jax.cp.targets.projection import Projection
 
 # A fibre read at random costs about this many entries read in order.
 _GATHER_COST = 8
+# Most fibres of a sparse tensor are empty, and the error that a sample adds is a share of all that
+# the model leaves unexplained.
+_SPARSE_ROWS_PER_COMPONENT = 2048
 
 
 def capacity(rank: int) -> int:
@@ -60,6 +63,10 @@ def choose_sketch(traits: Traits, options: Options) -> Strategy:
         return Strategy("kfjlt", traits.compressed_rows, tuple(range(len(traits.shape))))
     if options.sketch == "exact":
         return Strategy("exact")
+    if traits.sparse:
+        rows = options.sketch_size or _SPARSE_ROWS_PER_COMPONENT * capacity(options.rank)
+        asked = options.sketch != "auto" or options.sketch_size
+        return Strategy("leverage", rows, options.modes.free) if asked else Strategy("exact")
     if options.sketch != "auto":
         return _sampled(options.sketch, traits, options)
     sketched = _sampled("leverage" if traits.masked else "kfjlt", traits, options)

@@ -10,7 +10,7 @@ The entries come in equal parts, one for each device that holds them. Only the p
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,11 @@ class Blocks(NamedTuple):
 
     def arranged(self, values: jax.Array) -> jax.Array:
         """`values` `(part, entry)` in this layout, with zeros for padding."""
-        return _each_part(_taken, values, self.source)
+        return each_part(_taken, values, self.source)
 
 
-def _each_part(f: Callable[..., jax.Array], *parts: jax.Array) -> jax.Array:
+def each_part(f: Callable[..., Any], *parts: jax.Array) -> Any:
+    """`f` mapped over the first axis. A lone part is spared the slower, batched gathers."""
     if len(parts[0]) > 1:
         return jax.vmap(f)(*parts)
     return jax.tree.map(lambda x: x[None], f(*(x[0] for x in parts)))
@@ -69,7 +70,7 @@ def lay_out(indices: jax.Array, order: jax.Array, mode: int, n: int) -> Blocks:
         others = [_taken(indices[:, k], source) for k in without(range(indices.shape[1]), mode)]
         return Blocks(slices[:, 0], jnp.stack(others, 1), source)
 
-    return _each_part(of_part, indices, order)
+    return each_part(of_part, indices, order)
 
 
 def slice_sums(
@@ -102,4 +103,4 @@ def slice_sums(
         zeros = jnp.zeros((n + window, *like.shape[1:]), like.dtype)
         return lax.scan(add, zeros, chunks)[0][:n]
 
-    return _each_part(of_part, blocks.slices, blocks.others, values).sum(0)
+    return each_part(of_part, blocks.slices, blocks.others, values).sum(0)

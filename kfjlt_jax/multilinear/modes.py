@@ -1,9 +1,11 @@
 """One array for each mode, and the same as a single array padded with zeros.
 
-A stack `(d, R, n)` lets one piece of compiled code serve every mode.
+A stack `(d, R, n)` lets one piece of compiled code serve every mode. Where the modes are too uneven
+for that, a sweep keeps the factors apart, and the functions that it needs take either form.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,18 +34,24 @@ def stack(factors: Sequence[jax.Array]) -> jax.Array:
     return jnp.stack([padded(f, length) for f in factors])
 
 
-def unstack(stacked: jax.Array, shape: Shape) -> Factors:
+def unstack(stacked: jax.Array | Factors, shape: Shape) -> Factors:
+    if isinstance(stacked, tuple):
+        return stacked
     return tuple(
         lax.slice_in_dim(lax.index_in_dim(stacked, k, keepdims=False), 0, n, axis=-1)
         for k, n in enumerate(shape)
     )
 
 
-def of_mode(stacked: jax.Array, mode: jax.Array | int) -> jax.Array:
+def of_mode(stacked: jax.Array | Factors, mode: Any) -> jax.Array:
+    if isinstance(stacked, tuple):
+        return stacked[mode]
     return lax.dynamic_index_in_dim(stacked, mode, keepdims=False, allow_negative_indices=False)
 
 
-def with_mode(stacked: jax.Array, mode: jax.Array | int, own: jax.Array) -> jax.Array:
+def with_mode(stacked: jax.Array | Factors, mode: Any, own: jax.Array) -> Any:
+    if isinstance(stacked, tuple):
+        return replaced(stacked, mode, own)
     return lax.dynamic_update_index_in_dim(stacked, own, mode, 0, allow_negative_indices=False)
 
 

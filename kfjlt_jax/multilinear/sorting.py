@@ -13,7 +13,7 @@ def known(indices: jax.Array) -> Any:
 
 
 def ascending(keys: Any) -> Any:
-    """The stable order, along the last axis, of nonnegative 32-bit `keys`."""
+    """The stable order, along the last axis, of 32-bit `keys` that are not negative."""
     if isinstance(keys, jax.Array):
         places = jax.lax.broadcasted_iota(np.int32, keys.shape, keys.ndim - 1)
         return jax.lax.sort_key_val(keys, places)[1]
@@ -41,6 +41,16 @@ def first_of_equals(indices: Any) -> Any:
     latest = np.maximum.accumulate if xp is np else jax.lax.cummax
     first = order[latest(starts)][ascending(order)]
     return None if xp is np and (first == places).all() else first
+
+
+def hashes(indices: Any) -> Any:
+    """A 32-bit word for each row of `indices`, the same from NumPy and from JAX."""
+    words = indices[:, 0].astype(np.uint32)
+    for k in range(1, indices.shape[1]):
+        words = (words ^ words >> 16) * np.uint32(0x85EBCA6B)
+        words = (words ^ words >> 13) * np.uint32(0xC2B2AE35)
+        words = (words ^ words >> 16) + indices[:, k].astype(np.uint32)
+    return words
 
 
 def _hashes_differ(indices: np.ndarray) -> bool:

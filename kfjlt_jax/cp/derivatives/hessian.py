@@ -5,6 +5,7 @@ row is added to a unit row times its weight. The Gauss–Newton matrix then has 
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
@@ -19,6 +20,7 @@ from kfjlt_jax.cp.derivatives.damped import Map, damped_solve
 from kfjlt_jax.cp.model import Model, among
 from kfjlt_jax.cp.sweep.solve import apply_inverse
 from kfjlt_jax.cp.sweep.sweep import Modes
+from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.multilinear import pairs
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
@@ -31,7 +33,7 @@ _ROUNDINGS = 8
 @dataclasses.dataclass(frozen=True)
 class Neighbourhood:
     modes: Modes
-    tensor: Dense
+    tensor: Whole
     model: Model
     l2: jax.Array
 
@@ -56,7 +58,7 @@ class Neighbourhood:
     def hessian(self) -> Map:
         """With its term in the residual. Gauss–Newton alone is a fifth off on real data."""
         tensor, factors, stand_in = self.tensor, self.model.factors, None
-        small = pairs.pairs_size(tensor.shape, factors.shape[1]) <= tensor.values.size
+        small = pairs.pairs_size(tensor.shape, factors.shape[1]) <= math.prod(tensor.shape)
         if small and type(tensor) is Dense and not tensor.sharded:
             second = pairs.pairs(tensor.values, unstack(factors.conj(), tensor.shape))
 

@@ -18,12 +18,11 @@ from kfjlt_jax.cp.derivatives.hessian import Neighbourhood
 from kfjlt_jax.cp.model import Model, among, from_cp, to_cp
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.sweep.sweep import Modes
-from kfjlt_jax.cp.targets.dense import Dense
-from kfjlt_jax.multilinear.modes import stack, unstack
-from kfjlt_jax.multilinear.pairs import tangent_mttkrps
+from kfjlt_jax.cp.targets.base import Whole
+from kfjlt_jax.multilinear.modes import stack
 from kfjlt_jax.structured import CP
 
-Inputs = tuple[Dense, dict[int, jax.Array], jax.Array]  # the tensor, the fixed factors and `l2`
+Inputs = tuple[Whole, dict[int, jax.Array], jax.Array]  # the tensor, the fixed factors and `l2`
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -56,8 +55,7 @@ def _optimum_jvp(modes: Modes, primals: Any, tangents: Any) -> Any:
 
     (weights, factors), given_dot = jax.jvp(as_model, (fixed,), (fixed_dot,))
     near = Neighbourhood(modes, tensor, Model(weights, factors), l2)
-    rows = unstack(factors.conj(), shape)
-    pulled = scaled(stack(tangent_mttkrps(tensor_dot.values, rows, tensor.sharded)), 1 / scale)
+    pulled = stack(tensor.mttkrps_change(tensor_dot, factors))
     slope_dot = scaled(factors, l2_dot * weights[None, :, None]) - pulled
     # Only its direct dependence on the inputs moves the squared error, but for the penalty.
     squares_dot = tensor_dot.total - 2 * jnp.sum(weights * row_dots(factors[0], pulled[0]))

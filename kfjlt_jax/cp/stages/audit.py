@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import statistics
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,7 @@ from jax import lax
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax.cp.stages.rivals import glimpse
 from kfjlt_jax.cp.stages.state import Prepared, State
-from kfjlt_jax.cp.sweep.stopping import rounding_floor
-from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.base import Whole
 
 # Refitting makes up for part of a dropped component, and a rival is only the part of a lost one
 # that the model cannot imitate. So it may win though it is this many times weaker. On real data
@@ -37,13 +37,12 @@ class Levels(NamedTuple):
     rounding: jax.Array
 
     @classmethod
-    def of(cls, state: State, tensor: Dense) -> "Levels":
-        residual, entries = state.error**2 * tensor.total, float(math.prod(tensor.shape))
-        variance = residual / (entries * tensor.share)
-        noise = variance * sum(map(math.sqrt, tensor.shape)) ** 2
-        hidden = _STRUCTURE * residual / entries ** (1 / len(tensor.shape))
-        rounding = (_STRUCTURE * rounding_floor(residual.dtype)) ** 2 * tensor.total
-        return cls(residual, variance, noise, hidden, rounding)
+    def of(cls, state: State, tensor: Whole) -> "Levels":
+        residual, shape = state.error**2 * tensor.total, tensor.shape
+        variance = residual / tensor.observed
+        noise = variance * sum(map(math.sqrt, shape)) ** 2
+        hidden = _STRUCTURE * residual / statistics.geometric_mean(shape)
+        return cls(residual, variance, noise, hidden, tensor.resolution)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +52,9 @@ class Glimpse:
     rivals: int
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        residual = Levels.of(state, tensor.dense).residual
+        residual = Levels.of(state, tensor.exact).residual
         needed = any_in_batch(EAGER * residual > state.evidence.missed)
-        look = functools.partial(glimpse, tensor.dense, state.model, state.seed, self.rivals)
+        look = functools.partial(glimpse, tensor.exact, state.model, state.seed, self.rivals)
         return state.noting(rival=lax.cond(needed, look, lambda: residual), beside=residual)
 
 

@@ -49,7 +49,7 @@ class Search:
     cheap: bool
 
     def doubts(self, state: State, tensor: Prepared, hopeful: jax.Array | bool = True) -> jax.Array:
-        levels = Levels.of(state, tensor.dense)
+        levels = Levels.of(state, tensor.exact)
         return unsettled(state, levels) | (may_have_lost(state, levels, self.cheap) & hopeful)
 
     def __call__(self, state: State, tensor: Prepared) -> State:
@@ -78,7 +78,7 @@ class Search:
         )
 
     def _round(self, now: Round, tensor: Prepared) -> Round:
-        levels, seed = Levels.of(now.state, tensor.dense), draws.child(now.state.seed, now.number)
+        levels, seed = Levels.of(now.state, tensor.exact), draws.child(now.state.seed, now.number)
         settle = now.falling | unsettled(now.state, levels)
         # Gains may be far below the rounding of a sweep's own error, so errors are measured.
         state = now.state.measured(tensor)
@@ -109,7 +109,7 @@ class Search:
 
     def _grown(self, state: State, tensor: Prepared, seed: jax.Array) -> tuple[jax.Array, Model]:
         """What the residual's strongest term is worth, and the model with it."""
-        worth, weight, rows = strongest(tensor.dense, state.model, seed, self.rivals, self.modes)
+        worth, weight, rows = strongest(tensor.exact, state.model, seed, self.rivals, self.modes)
         (weights, factors), spare = state.model, state.rank
         return worth, Model(weights.at[spare].set(weight), factors.at[:, spare].set(rows))
 
@@ -119,7 +119,7 @@ class Search:
         def refit(again: jax.Array, state: State) -> State:
             model = lax.cond(
                 again > 0,
-                lambda: select(grown, pruned(state.model, tensor.dense, self.modes), state.model),
+                lambda: select(grown, pruned(state.model, tensor.exact, self.modes), state.model),
                 lambda: state.model,
             )
             state = state._replace(model=model, converged=jnp.ones_like(state.converged))

@@ -1,15 +1,14 @@
 """What every stage reads, and what it hands to the next."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.sweep.sweep import Problem
-from kfjlt_jax.cp.targets.base import Target, relative
-from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.base import Target, Whole, relative
 from kfjlt_jax.multilinear.basis import Basis, Unchanged
 
 
@@ -28,10 +27,9 @@ class Prepared(NamedTuple):
         return cls(whole, whole, whole, Unchanged(), scale, l2)
 
     @property
-    def dense(self) -> Dense:
-        """The whole tensor, for the stages that no other kind of data gets."""
-        assert isinstance(self.whole, Dense)
-        return self.whole
+    def exact(self) -> Whole:
+        """The whole tensor, for the stages that a compressed one does not get."""
+        return cast(Whole, self.whole)
 
 
 class Evidence(NamedTuple):

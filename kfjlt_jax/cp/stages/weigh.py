@@ -15,7 +15,7 @@ from kfjlt_jax._numerics import adjoint, gram_of, matmul, row_squares, safe_divi
 from kfjlt_jax.cp.model import Model, among
 from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.sweep.sweep import Modes, Problem, Restraint, update_modes
-from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.factored import Factored
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
 
@@ -58,7 +58,7 @@ def _without(model: Model, total: jax.Array, dropped: jax.Array) -> tuple[Model,
     return lax.while_loop(closing, sweep, (rest, gap, gap, jnp.zeros_like(dropped)))[:2]
 
 
-def _least_missed(model: Model, tensor: Dense) -> tuple[Model, jax.Array]:
+def _least_missed(model: Model, tensor: Whole) -> tuple[Model, jax.Array]:
     """The best refit with one component fewer, and the squared error that it adds."""
     (weights, factors), live = model, model.live
     grams, coverage = gram_of(factors).conj(), tensor.coverage(factors) * jnp.ones_like(weights)
@@ -76,10 +76,10 @@ def _least_missed(model: Model, tensor: Dense) -> tuple[Model, jax.Array]:
 
 def weigh(state: State, tensor: Prepared) -> State:
     """Note the squared error that dropping the least missed component would add."""
-    return state.noting(missed=_least_missed(state.model, tensor.dense)[1])
+    return state.noting(missed=_least_missed(state.model, tensor.exact)[1])
 
 
-def pruned(model: Model, tensor: Dense, modes: Modes) -> Model:
+def pruned(model: Model, tensor: Whole, modes: Modes) -> Model:
     """`model` without its least missed component. The row that it frees comes last."""
     refit = _least_missed(model, tensor)[0]
     order = jnp.argsort(~refit.live)

@@ -29,6 +29,7 @@ class Progress(NamedTuple):
     before: jax.Array
     error: jax.Array
     moved: jax.Array  # the distance that the solves went, relative to the largest component
+    stake: jax.Array | float = 1  # the share of the error that a gain is measured against
 
 
 class Watch(NamedTuple):
@@ -81,9 +82,9 @@ class Stalled:
     tol: float | None = None
 
     def __call__(self, watch: Watch, progress: Progress) -> Watch:
-        sweeps, _, _, error, moved = progress
+        sweeps, _, _, error, moved, stake = progress
         window, full, rate = _recorded(watch.window, error, sweeps)
-        stalled = rate <= (self.tol or self.remaining / sweeps)
+        stalled = rate <= (self.tol or self.remaining * stake / sweeps)
         stalls = jnp.where(stalled, watch.stalls + 1, jnp.where(full, 0, watch.stalls))
         floor = rounding_floor(error.dtype)
         still = moved < floor + (0 if self.tol else _NEGLIGIBLE_MOVE * error)
@@ -104,7 +105,7 @@ class Pooled:
 
     def __call__(self, watch: Watch, progress: Progress) -> Watch:
         window, full, rate = _recorded(watch.window, progress.error, progress.sweeps)
-        stalled = rate <= self.remaining / progress.sweeps
+        stalled = rate <= self.remaining * progress.stake / progress.sweeps
         pooled = stalled if self.tol is None else full & (rate <= self.tol)
         settled = (pooled & watch.pooling) | (progress.error < rounding_floor(window.dtype))
         stalls = watch.stalls + stalled.astype(jnp.int32)
@@ -135,11 +136,11 @@ class Spent:
     first: float = 0.0
 
     def __call__(self, watch: Watch, progress: Progress) -> Watch:
-        sweeps, streak, before, error, _ = progress
+        sweeps, streak, before, error, _, stake = progress
         # Before momentum has built up, a sweep gains several times less than later ones will.
         prospect = (before - error) * (sweeps + HEAD_START) * jnp.where(streak < 2, 4.0, 1.0)
         # Under heavy noise it is the small explained part that a gain is measured against.
         slight = (sweeps == 1) & (before - error <= self.first * jnp.minimum(error, 1 - error))
         undone = (streak > 0) & (error == before)
-        spent = ((prospect <= self.remaining * error) | slight) & ~undone
+        spent = ((prospect <= self.remaining * stake * error) | slight) & ~undone
         return watch._replace(settled=spent | (error < rounding_floor(error.dtype)))

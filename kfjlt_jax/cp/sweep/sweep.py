@@ -11,13 +11,13 @@ from jax import lax
 
 from kfjlt_jax._jax.loop import any_in_batch, scan_while
 from kfjlt_jax._jax.turns import Turn, take_turns
-from kfjlt_jax._numerics import cancels, row_dots, row_squares, safe_divide, scaled
+from kfjlt_jax._numerics import cancels, row_dots, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model, among, unit_rows
 from kfjlt_jax.cp.sweep.solve import solve
 from kfjlt_jax.cp.sweep.stopping import Progress, Rule, Watch, new_watch
-from kfjlt_jax.cp.targets.base import Target, relative
-from kfjlt_jax.multilinear.modes import of_mode, with_mode
+from kfjlt_jax.cp.targets.base import SparseTarget, Target, relative
+from kfjlt_jax.multilinear.modes import of_mode, stack, unstack, with_mode
 
 _MOST_MOMENTUM = 0.9
 # An exact sweep that raises the error by this share overshot; less may be rounding.
@@ -122,13 +122,33 @@ def update_modes(
     zero = jnp.zeros_like(model.weights, shape=())
     carry = Update(Model(model.weights, ahead), zero, zero), problem.target.scratch(ahead)
     data = problem, model.factors, seed, restraint
-    return take_turns(functools.partial(_update_mode, modes), modes.free, carry, data)[0]
+    update = functools.partial(_update_mode, modes)
+    return take_turns(update, modes.free, carry, data, unroll=isinstance(ahead, tuple))[0]
+
+
+def _moves(to: Any, first: Any, second: Any) -> jax.Array:
+    """For each component, the product of the moves `to` these factors from two others."""
+    dots = jax.tree.map(lambda t, a, b: row_dots(t - a, t - b), to, first, second)
+    return (jnp.stack(dots) if isinstance(dots, tuple) else dots).sum(0)
+
+
+def _with_factors(f: Callable[[Any], Any], iterate: Iterate) -> Iterate:
+    model = iterate.model._replace(factors=f(iterate.model.factors))
+    return iterate._replace(model=model, previous=f(iterate.previous))
+
+
+def in_own_form(target: Target, sweeps: Callable[[Iterate], Any], first: Iterate) -> Any:
+    """`sweeps(first)`, an iterate and more, with the factors apart on the way if that is faster."""
+    if not isinstance(target, SparseTarget):
+        return sweeps(first)
+    last, more = sweeps(_with_factors(functools.partial(unstack, shape=target.shape), first))
+    return _with_factors(stack, last), more
 
 
 def distance(a: Model, b: Model) -> jax.Array:
     """How far apart two models' parameters are, relative to the largest component."""
     a, b = lax.stop_gradient((a, b))
-    moved = row_squares(a.factors - b.factors).sum(0)
+    moved = _moves(a.factors, b.factors, b.factors)
     squares = moved * a.weights**2 + (a.weights - b.weights) ** 2
     return jnp.sqrt(safe_divide(squares.max(), jnp.max(a.weights**2)))
 
@@ -192,6 +212,7 @@ class Sweep:
             before=jnp.where(iterate.sweeps > 0, iterate.objective, first),
             error=new.objective,
             moved=distance(model, iterate.model._replace(factors=ahead)),
+            stake=jnp.clip(1 / new.objective - 1, 0, 1) if isinstance(target, SparseTarget) else 1,
         )
         new = new._replace(sweeps=iterate.sweeps + 1, watch=self.rule(iterate.watch, progress))
         return new, new.error
@@ -204,7 +225,10 @@ class Sweep:
         report: Callable[[Iterate], None] | None,
     ) -> tuple[Iterate, jax.Array]:
         """Sweep until the rule says stop. Also gives `length` errors, arbitrary after the stop."""
-        return scan_while(self, functools.partial(_due, length), first, problem, length, report)
+        due = functools.partial(_due, length)
+        return in_own_form(
+            problem.target, lambda own: scan_while(self, due, own, problem, length, report), first
+        )
 
     def run(self, first: Iterate, problem: Problem, length: int, wanted: jax.Array) -> Iterate:
         """`scan` for only the `wanted` of `length` sweeps, and with no history."""
@@ -213,17 +237,23 @@ class Sweep:
             new, error = self(state[1], problem)
             return (state[0], new), error
 
-        state = wanted.astype(jnp.int32), first
-        return scan_while(step, lambda s: _due(*s), state, problem, length, keep_values=False)[0][1]
+        def sweeps(first: Iterate) -> Any:
+            state = wanted.astype(jnp.int32), first
+            last = scan_while(step, lambda s: _due(*s), state, problem, length, keep_values=False)
+            return last[0][1], None
+
+        return in_own_form(problem.target, sweeps, first)[0]
 
     def _extrapolated(self, iterate: Iterate) -> jax.Array:
         """Nesterov's step beyond the factors, away from those before."""
         factors, streak = iterate.model.factors, iterate.streak.astype(iterate.error.dtype)
         momentum = jnp.minimum(streak / (streak + 3), _MOST_MOMENTUM)
-        ahead = factors + scaled(factors - iterate.previous, momentum)
+        ahead = jax.tree.map(lambda f, p: f + scaled(f - p, momentum), factors, iterate.previous)
         if not self.modes.nonnegative:
             return ahead
-        return jnp.where(among(self.modes.nonnegative, len(ahead)) & (ahead < 0), 0, ahead)
+        bound = among(self.modes.nonnegative, len(ahead))
+        by_mode = tuple(bound) if isinstance(ahead, tuple) else bound
+        return jax.tree.map(lambda f, own: jnp.where(own & (f < 0), 0, f), ahead, by_mode)
 
     def _restraint(self, iterate: Iterate) -> Restraint:
         # A sample of a slice may hold fewer entries than unknowns, however late it is drawn.
@@ -246,4 +276,4 @@ class Sweep:
             return value < iterate.objective
         # It is dropped when the solves pull against the direction of travel. Unlike a test on the
         # error, this works until the factors themselves stop moving.
-        return row_dots(model.factors - ahead, model.factors - iterate.model.factors).sum() > 0
+        return _moves(model.factors, ahead, iterate.model.factors).sum() > 0

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import (
@@ -76,6 +77,53 @@ class Target(Protocol):
 
     def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
         """For each mode, rows with about its strongest directions: more than the `factors` have."""
+
+
+class Whole(Target, Protocol):
+    """All of a tensor, as the search and the derivative of an optimum read it."""
+
+    @property
+    def scale(self) -> jax.Array: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def observed(self) -> jax.Array | float:
+        """How many entries were."""
+
+    @property
+    def resolution(self) -> jax.Array:
+        """A squared error that is only the rounding of `residual`."""
+
+    def coverage(self, factors: jax.Array) -> jax.Array | float:
+        """Each component's squared norm, over the observed entries."""
+
+    def mttkrp(self, factors: jax.Array, turn: Turn, scratch: Any) -> tuple[jax.Array, Any]:
+        """The right-hand side of a mode's equations."""
+
+    def mttkrps(self, factors: jax.Array) -> Factors:
+        """Every mode's right-hand side for the same `factors`, not padded."""
+
+    def mttkrps_change(self, tangent: Any, factors: jax.Array) -> Factors:
+        """What a `tangent` of this tensor adds to those."""
+
+    def deflated(self, model: Model) -> "tuple[Whole, Model]":
+        """A tensor and a model, whose `mttkrps` differ by those of the residual of `model`."""
+
+    def leads(self, model: Model, seed: jax.Array, count: int, signed: bool) -> jax.Array:
+        """A stack of terms, from one of which the power method finds the residual's strongest."""
+
+    def rough_leads(self, model: Model, seed: jax.Array, count: int) -> jax.Array:
+        """The same, as far as it can be had cheaply."""
+
+
+class SparseTarget:
+    """Marks the targets of sparse tensors, which a sweep treats differently in two ways.
+
+    Their modes are often very uneven, so the factors are kept apart and not as a stack. And their
+    best model may explain little, so gains are measured against what it does explain.
+    """
 
 
 def relative(target: Target, squares: jax.Array) -> jax.Array:

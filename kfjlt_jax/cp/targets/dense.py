@@ -12,10 +12,15 @@ from kfjlt_jax._numerics import abs2, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import STATIC, Equations, khatri_rao_gram
+from kfjlt_jax.cp.targets.leads import singular_leads
 from kfjlt_jax.cp.targets.sample import Rows, Sample, take_fibres
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.modes import Factors, Shape, padded, unstack
-from kfjlt_jax.multilinear.residual import Difference, squared_norm
+from kfjlt_jax.multilinear.pairs import tangent_mttkrps
+from kfjlt_jax.multilinear.residual import Difference, Unfolding, squared_norm
+
+# Of each entry, in a residual.
+_ROUNDINGS = 16
 
 
 @jax.tree_util.register_dataclass
@@ -42,20 +47,20 @@ class Dense:
         return self.values.dtype
 
     @property
-    def share(self) -> jax.Array | float:
-        """Of the entries, that were observed."""
-        return 1.0
+    def observed(self) -> jax.Array | float:
+        return float(self.values.size)
+
+    @property
+    def resolution(self) -> jax.Array:
+        return (_ROUNDINGS * float(jnp.finfo(self.dtype).eps)) ** 2 * self.total
 
     def coverage(self, factors: jax.Array) -> jax.Array | float:
-        """The share of each component's squared norm that lies on observed entries."""
         return 1.0
 
     def scratch(self, factors: jax.Array) -> Any:
         return products.no_partials(self.shape, factors, self.sharded)
 
     def mttkrp(self, factors: jax.Array, turn: Turn, scratch: Any) -> tuple[jax.Array, Any]:
-        """The right-hand side of a mode's equations."""
-
         def of_mode(mode: int) -> tuple[jax.Array, Any]:
             done, rows = turn.modes[: turn.modes.index(mode)], unstack(factors.conj(), self.shape)
             rhs, kept = products.mttkrp(self.values, rows, mode, self.sharded, scratch, done)
@@ -64,8 +69,11 @@ class Dense:
         return turn.switch(of_mode)
 
     def mttkrps(self, factors: jax.Array) -> Factors:
-        """Every mode's right-hand side for the same `factors`, not padded."""
         found = products.mttkrps(unstack(factors.conj(), self.shape), self.values, self.sharded)
+        return tuple(scaled(rhs, 1 / self.scale) for rhs in found)
+
+    def mttkrps_change(self, tangent: Self, factors: jax.Array) -> Factors:
+        found = tangent_mttkrps(tangent.values, unstack(factors.conj(), self.shape), self.sharded)
         return tuple(scaled(rhs, 1 / self.scale) for rhs in found)
 
     def equations(
@@ -81,8 +89,15 @@ class Dense:
         return squared_norm(self.less(model), self.sharded)
 
     def deflated(self, model: Model) -> "tuple[Dense, Model]":
-        """A tensor with no gaps and a model, whose difference is the residual of `model`."""
         return self, model
+
+    def leads(self, model: Model, seed: jax.Array, count: int, signed: bool) -> jax.Array:
+        terms = self.rough_leads(model, seed, count)
+        guesses = unstack(terms if signed else jnp.abs(terms), self.shape)
+        return singular_leads(Unfolding(self.less(model), self.sharded), guesses, signed)
+
+    def rough_leads(self, model: Model, seed: jax.Array, count: int) -> jax.Array:
+        return draws.rows(seed, draws.Stream.RIVALS, count, self.shape, self.dtype)
 
     def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
         """Random sums of each mode's fibres, as in the randomised range finder."""

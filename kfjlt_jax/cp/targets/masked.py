@@ -25,14 +25,14 @@ _SCARCE = 8  # observed entries for each unknown
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Masked(Dense):
-    """`values` is zero where the 0/1 `mask` is. `density` is the mean of the mask."""
+    """`values` is zero where the 0/1 `mask` is. `share` is the mean of the mask."""
 
     mask: jax.Array
-    density: jax.Array
+    share: jax.Array
 
     @property
-    def share(self) -> jax.Array:
-        return self.density
+    def observed(self) -> jax.Array:
+        return self.share * float(self.values.size)
 
     def coverage(self, factors: jax.Array) -> jax.Array:
         squares = unstack(abs2(factors), self.shape)
@@ -43,10 +43,8 @@ class Masked(Dense):
     ) -> tuple[Equations, Any]:
         rhs, scratch = self.mttkrp(factors, turn, scratch)
         gram = turn.switch(lambda k: padded(self._slice_grams(factors, k), rhs.shape[1], axis=0))
-        # Nothing determines a slice that was never observed, so it is set to zero.
-        gram = plus_diagonal(gram, diagonal(gram).sum(1, keepdims=True) == 0)
         fibres = math.prod(self.shape) / sum(self.shape)
-        return Equations(gram, rhs, _scarcity(self.share, fibres, factors)), scratch
+        return Equations(determined(gram), rhs, _scarcity(self.share, fibres, factors)), scratch
 
     def _slice_grams(self, stacked: jax.Array, mode: int) -> jax.Array:
         """Each slice's Gram matrix: the mask contracted with products of two components."""
@@ -88,18 +86,26 @@ class MaskedSample(NamedTuple):
         design, weights = self.whole.design(factors)
         pairs = scaled(_upper_pairs(design.T, axis=0), weights[None])
         gram = _from_upper_pairs(matmul(pairs, self.seen.astype(pairs.dtype)), design.shape[1])
-        scarcity = _scarcity(self.share, len(design), factors)
-        return Equations(gram, self.whole.equations(factors).rhs, scarcity)
+        ridge = _scarcity(self.share, len(design), factors)
+        return Equations(gram, self.whole.equations(factors).rhs, ridge)
 
     def residual(self, model: Model, mode: int) -> jax.Array:
         return jnp.sum(self.whole.squares(model, mode) * self.seen)
 
 
-def _scarcity(share: jax.Array, fibres: float, factors: jax.Array) -> jax.Array:
-    """A ridge as strong as the data if a `share` of so many `fibres` is too few, and else faint."""
-    rank = jnp.sum(row_squares(factors)[0] > 0).astype(share.dtype)
-    plenty = share * fibres / (rank * _SCARCE)
+def determined(grams: jax.Array) -> jax.Array:
+    """Nothing determines a slice that was never observed, so these Gram matrices set it to zero."""
+    return plus_diagonal(grams, diagonal(grams).sum(1, keepdims=True) == 0)
+
+
+def scarcity(share: jax.Array, in_a_slice: jax.Array, rank: jax.Array) -> jax.Array:
+    """A ridge as strong as the data if so many entries `in_a_slice` are too few, and else faint."""
+    plenty = in_a_slice / (rank.astype(share.dtype) * _SCARCE)
     return 2 * share * (1 - share) / (1 + plenty**2)
+
+
+def _scarcity(share: jax.Array, fibres: float, factors: jax.Array) -> jax.Array:
+    return scarcity(share, share * fibres, jnp.sum(row_squares(factors)[0] > 0))
 
 
 def _upper_pairs(rows: jax.Array, axis: int) -> jax.Array:

@@ -1,0 +1,64 @@
+"""A sparse tensor whose other entries are missing: each slice has its own problem."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax._jax.turns import Turn
+from kfjlt_jax._numerics import abs2, row_squares, scaled
+from kfjlt_jax.cp.model import Model
+from kfjlt_jax.cp.targets.base import Equations
+from kfjlt_jax.cp.targets.masked import determined, scarcity
+from kfjlt_jax.cp.targets.sparse import Entries
+from kfjlt_jax.multilinear.modes import padded, unstack
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stored(Entries):
+    """Each entry stands for `weight` entries of the slices that hold any, however many that is.
+
+    So `values` and `seen` are multiplied by its root. Norms and Gram matrices are then about those
+    of a tensor with no gaps, for which the solver's dampings and roundings are sized.
+    """
+
+    arranged_seen: tuple[jax.Array, ...]  # `seen²`, in each layout
+    weight: jax.Array
+    count: jax.Array  # of the entries
+    slices: jax.Array  # that hold any, over all modes
+
+    @property
+    def observed(self) -> jax.Array:
+        return self.count
+
+    def coverage(self, factors: jax.Array) -> jax.Array:
+        squares = unstack(abs2(factors), self.shape)
+        sums = self.sums(lambda w, rows: w[:, None] * rows, self.arranged_seen[0], squares, 0)
+        return jnp.sum(sums.T * squares[0], axis=1)
+
+    def equations(
+        self, factors: Any, turn: Turn, seed: jax.Array, scratch: Any
+    ) -> tuple[Equations, Any]:
+        def grams(mode: int) -> jax.Array:
+            sums = self.sums(_outer, self.arranged_seen[mode], factors, mode)
+            return padded(sums, factors[mode].shape[1], axis=0)
+
+        share, rank = 1 / self.weight, jnp.sum(row_squares(factors[0]) > 0)
+        ridge = self.weight * scarcity(share, self.count / self.slices, rank)
+        rhs = self.mttkrp(factors, turn, scratch)[0]
+        return Equations(determined(turn.switch(grams)), rhs, ridge), scratch
+
+    def residual(self, model: Model) -> jax.Array:
+        return jnp.sum(abs2(self.values - self.fitted(model)))
+
+    def deflated(self, model: Model) -> tuple[Entries, Model]:
+        gaps = self.values - self.fitted(model)
+        arranged = tuple(layout.arranged(scaled(gaps, self.seen)) for layout in self.layouts)
+        gap = dataclasses.replace(self, values=gaps, arranged=arranged)
+        return gap, model._replace(weights=jnp.zeros_like(model.weights))
+
+
+def _outer(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    return scaled(rows, weights[:, None])[:, :, None] * rows.conj()[:, None, :]
