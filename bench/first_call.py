@@ -30,7 +30,7 @@ for seed, rank in enumerate(json.loads(sys.argv[2])):
     seconds.append(time.perf_counter() - start)
 print(json.dumps(seconds))
 """
-RANKS, LATER_CALLS = range(1, 9), 7
+RANKS, LATER_CALLS, PROCESSES = range(1, 9), 7, 3
 
 
 def in_new_processes(X, ranks):
@@ -55,9 +55,13 @@ def loop_over_ranks(X):
 def run(quick):
     results = {}
     for name, workload in (QUICK if quick else WORKLOADS).items():
-        found = in_new_processes(workload.load(), [workload.rank] * (1 + LATER_CALLS))
-        results[f"{name}, first call"] = {who: own[0] for who, own in found.items()}
-        results[f"{name}, later"] = {who: statistics.median(own[1:]) for who, own in found.items()}
+        X, ranks = workload.load(), [workload.rank] * (1 + LATER_CALLS)
+        runs = [in_new_processes(X, ranks) for _ in range(1 if quick else PROCESSES)]
+        for label, calls in {"first call": slice(1), "later": slice(1, None)}.items():
+            results[f"{name}, {label}"] = {
+                who: statistics.median(s for run in runs for s in run[who][calls])
+                for who in runs[0]
+            }
     return results if quick else results | {"pines, ranks 1 to 8": loop_over_ranks(pines())}
 
 

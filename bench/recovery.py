@@ -13,7 +13,7 @@ from bench import family
 from bench.timing import timed
 
 # One problem of each kind in each setting. The solver was developed on the seeds below these.
-SEEDS = range(96, 96 + len(family.SETTINGS) * len(family.KINDS))
+SEEDS = range(480, 480 + len(family.SETTINGS) * len(family.KINDS))
 
 
 def ours(problem, seed):

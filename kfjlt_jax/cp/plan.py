@@ -7,7 +7,7 @@ from kfjlt_jax.cp import prepare
 from kfjlt_jax.cp.derivatives.fixed_point import AtFixedPoint, start_if_better
 from kfjlt_jax.cp.options import Options, Traits
 from kfjlt_jax.cp.reductions import directions
-from kfjlt_jax.cp.stages.audit import Glimpse
+from kfjlt_jax.cp.stages.audit import EAGER, Glimpse
 from kfjlt_jax.cp.stages.core import Core
 from kfjlt_jax.cp.stages.directions import Directions
 from kfjlt_jax.cp.stages.polish import NoWorseThanStart, Polish
@@ -31,6 +31,9 @@ _REMAINING_BEFORE_A_CORE = 5e-2
 _WARM_UP_SWEEPS = 80
 # A refit that needs more is repeated if it is still gaining, and a futile one costs no more.
 _REFIT_SWEEPS = 128
+# On real data the weakest component is about three times the rival, so where a search is dear it
+# takes more to start one. Both measures ignore bounds, which makes the two about equal.
+_MARGIN, _MARGIN_WITH_BOUNDS = 2.0, 0.5
 # Neighbouring fibres are read together, up to a cache line, while each component has six runs.
 _LONGEST_RUN, _RUNS_PER_COMPONENT = 8, 6
 
@@ -124,7 +127,7 @@ def _search(traits: Traits, options: Options) -> Search | None:
     if not (options.polished and options.gradient == "optimum" and every_mode):
         return None
     modes, size, width = options.modes, capacity(options.rank), core_width(traits, options)
-    sweep = Sweep(modes, _PATIENT)
+    sweep = Sweep(modes, _PATIENT, warm_up=_WARM_UP_SWEEPS if traits.masked else 0)
     refit: tuple[Stage, ...] = (
         Sweeps(sweep, min(options.max_sweeps, _REFIT_SWEEPS)),
         weigh,
@@ -132,7 +135,8 @@ def _search(traits: Traits, options: Options) -> Search | None:
     )
     if width:
         refit = (Directions(width), Core(sweep, size), Polish(modes, None, after_core=True), weigh)
-    return Search(modes, size, refit, cheap=traits.small)
+    margin = _MARGIN_WITH_BOUNDS if modes.nonnegative else _MARGIN
+    return Search(modes, size, refit, EAGER if traits.small else margin)
 
 
 def _preparation(traits: Traits, options: Options, strategy: Strategy) -> prepare.Preparation:

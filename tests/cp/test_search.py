@@ -9,6 +9,8 @@ import pytest
 import kfjlt_jax as kf
 from bench import family
 from bench.family import match
+from bench.workloads import pines
+from kfjlt_jax.cp import solver
 from tests.cp.reference import KEY, dense, error, gaussian
 
 SMALL, LARGE = (60, 70, 50), (130, 128, 127)
@@ -110,6 +112,25 @@ def test_a_given_start_with_a_split_and_a_dead_component_is_mended():
     order = [0, 0, 1, 2, 3, 3]
     start = (weights[order] * [0.5, 0.5, 1, 1, 1, 0], [f[:, order] for f in factors])
     assert solved(kf.cp_als(KEY, X, rank, init=start))
+
+
+@pytest.mark.parametrize("seed", [132, 228])
+def test_a_large_offset_behind_a_mask_takes_one_component(seed):
+    problem = family.problem(seed)
+    assert problem.kind == "offset"
+    for key in jax.random.split(KEY, 3):
+        fit = kf.cp_als(key, problem.X, problem.rank, mask=problem.mask)
+        assert match(fit.cp.factors, problem.factors) > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rank", "nonnegative"), [(20, False), (50, False), (20, True)])
+def test_an_ordinary_fit_of_real_data_does_not_pay_for_the_search(rank, nonnegative, monkeypatch):
+    searches, search = [], solver._from_search
+    monkeypatch.setattr(solver, "_from_search", lambda *a: searches.append(a) or search(*a))
+    for key in jax.random.split(KEY, 5):
+        kf.cp_als(key, pines(), rank, nonnegative=nonnegative)
+    assert len(searches) <= 1
 
 
 def test_complex_components_are_found():

@@ -35,6 +35,7 @@ def test_excess_error_falls_as_one_over_the_rows(run):
     np.testing.assert_allclose(np.log2(median[:-1] / median[1:]), 2, atol=0.7)
 
 
+@pytest.mark.slow
 def test_fluorescence_rank_is_chosen_from_nonnegative_masked_fits(run):
     results = run("fluorescence")
     fit = results["fit"]
@@ -45,6 +46,7 @@ def test_fluorescence_rank_is_chosen_from_nonnegative_masked_fits(run):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_each_hold_half_and_reach_the_noise_floor():
     command = [sys.executable, EXAMPLES / "two_processes.py"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)

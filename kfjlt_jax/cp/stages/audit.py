@@ -16,9 +16,8 @@ from kfjlt_jax.cp.sweep.stopping import rounding_floor
 from kfjlt_jax.cp.targets.dense import Dense
 
 # Refitting makes up for part of a dropped component, and a rival is only the part of a lost one
-# that the model cannot imitate. So it may win though it is this many times weaker. On real data
-# the weakest component is about three times the rival, so there only the first factor is allowed.
-_WARY, EAGER = 2, 10
+# that the model cannot imitate. So it may win though it is this many times weaker.
+EAGER = 10
 # A residual of which one term is this share is no real data's, whose terms fall off slowly.
 _DOMINANT = 0.15
 # A fit has settled when what it may still gain is this share of its weakest component.
@@ -64,13 +63,13 @@ def _white(state: State, levels: Levels) -> jax.Array:
     return state.evidence.rival < _STRUCTURE * levels.noise
 
 
-def may_have_lost(state: State, levels: Levels, cheap: bool) -> jax.Array:
+def may_have_lost(state: State, levels: Levels, margin: float) -> jax.Array:
     """Whether a component may be worth less than a term of the residual.
 
-    Where a search is `cheap`, it takes less to think so.
+    A rival that does not dominate the residual counts `margin` times.
     """
     _, rival, beside, missed = state.evidence
-    doubt = jnp.where(cheap | (rival > _DOMINANT * beside), EAGER * rival, _WARY * rival)
+    doubt = jnp.where(rival > _DOMINANT * beside, EAGER * rival, margin * rival)
     hidden = jnp.where(_white(state, levels), levels.hidden, 0)
     return (missed < jnp.maximum(doubt, hidden)) & (levels.residual > levels.rounding)
 

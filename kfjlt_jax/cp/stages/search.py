@@ -46,11 +46,11 @@ class Search:
     modes: Modes
     rivals: int
     refit: tuple[Stage, ...]
-    cheap: bool
+    margin: float
 
     def doubts(self, state: State, tensor: Prepared, hopeful: jax.Array | bool = True) -> jax.Array:
         levels = Levels.of(state, tensor.dense)
-        return unsettled(state, levels) | (may_have_lost(state, levels, self.cheap) & hopeful)
+        return unsettled(state, levels) | (may_have_lost(state, levels, self.margin) & hopeful)
 
     def __call__(self, state: State, tensor: Prepared) -> State:
         tensor, (weights, factors) = (

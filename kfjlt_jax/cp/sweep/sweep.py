@@ -153,7 +153,8 @@ class Sweep:
 
     From a drawn start the first solves overreach, and leave components that cancel for good:
     surplus ones, or any where a mask leaves few entries for each unknown. So they are restrained,
-    less and less over the first `warm_up` sweeps.
+    less and less over the first `warm_up` sweeps. The restraint follows the squared error: a ridge
+    that followed the data would share a large offset out among all the components.
     """
 
     modes: Modes
@@ -233,9 +234,8 @@ class Sweep:
             restraint = restraint._replace(step=step)
         if self.warm_up:
             left = jnp.maximum(1 - (iterate.sweeps + 1).astype(real) / self.warm_up, 0)
-            restraint = restraint._replace(
-                ridge=left**3, damping=_FIRST_DAMPING * left**3 * iterate.error**2
-            )
+            share = left**3 * iterate.error**2
+            restraint = restraint._replace(ridge=share, damping=_FIRST_DAMPING * share)
         return restraint
 
     def _onward(
