@@ -13,6 +13,8 @@ SECTIONS = [
     "cp",
     "first_call",
     "recovery",
+    "sparse",
+    "sampling",
     "general",
     "features",
     "phases",

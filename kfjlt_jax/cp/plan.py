@@ -24,6 +24,9 @@ from kfjlt_jax.cp.targets.makers import Maker
 # The cheaper the sweeps, the more patience they get. On a core only the error within it counts,
 # which is a few times smaller on real data, and far smaller where the rest is noise.
 _BRISK, _ON_A_CORE, _PATIENT = Stalled(6e-3, 1), Stalled(6e-3, 2), Stalled(1e-4, 3)
+# The terms of real counts fall off so slowly that components go on trading places for hundreds of
+# sweeps. Where they stand clear of the residual, the search settles them.
+_ON_COUNTS = Stalled(2e-2, 1)
 # One stall of fresh sketches may be their noise.
 _NOISY = Pooled(1e-2, 2)
 # Sweeps on a core are cheaper than sketched ones and free of noise, so they take over early.
@@ -32,8 +35,9 @@ _WARM_UP_SWEEPS = 80
 # A refit that needs more is repeated if it is still gaining, and a futile one costs no more.
 _REFIT_SWEEPS = 128
 # On real data the weakest component is about three times the rival, so where a search is dear it
-# takes more to start one. Both measures ignore bounds, which makes the two about equal.
-_MARGIN, _MARGIN_WITH_BOUNDS = 2.0, 0.5
+# takes more to start one. The two are about equal on sparse data, and under bounds, which both
+# measures ignore.
+_MARGIN, _NARROW_MARGIN = 2.0, 0.5
 # Neighbouring fibres are read together, up to a cache line, while each component has six runs.
 _LONGEST_RUN, _RUNS_PER_COMPONENT = 8, 6
 
@@ -116,9 +120,15 @@ def main_sweep(traits: Traits, options: Options) -> Sweep:
     elif early:
         rule = Stalled(_REMAINING_BEFORE_A_CORE, 1)
     else:
-        rule = dataclasses.replace(_PATIENT if traits.small else _BRISK, tol=tol)
+        rule = dataclasses.replace(_exact_rule(traits), tol=tol)
     warm_up = min(_WARM_UP_SWEEPS, (options.max_sweeps + 1) // 2) if options.start != "given" else 0
     return Sweep(options.modes, rule, rows, warm_up)  # type: ignore[arg-type]
+
+
+def _exact_rule(traits: Traits) -> Stalled:
+    if traits.small:
+        return _PATIENT
+    return _ON_COUNTS if traits.sparse and not traits.masked else _BRISK
 
 
 def _search(traits: Traits, options: Options) -> Search | None:
@@ -136,7 +146,7 @@ def _search(traits: Traits, options: Options) -> Search | None:
     )
     if width:
         refit = (Directions(width), Core(sweep, size), Polish(modes, None, after_core=True), weigh)
-    margin = _MARGIN_WITH_BOUNDS if modes.nonnegative else _MARGIN
+    margin = _NARROW_MARGIN if modes.nonnegative or traits.sparse else _MARGIN
     return Search(modes, size, refit, EAGER if traits.small else margin)
 
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 
+from tests.cp import reference
 from tests.cp.sharded import RANK, ROWS, SHAPE
 
 
-@pytest.mark.slow
-def test_a_tensor_sharded_along_any_mode_is_fitted_and_compressed_where_it_is():
+def on_four_devices(module):
     result = subprocess.run(
-        [sys.executable, "-m", "tests.cp.sharded"],
+        [sys.executable, "-m", f"tests.cp.{module}"],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
         capture_output=True,
@@ -20,7 +20,20 @@ def test_a_tensor_sharded_along_any_mode_is_fitted_and_compressed_where_it_is():
         timeout=600,
     )
     assert result.returncode == 0, result.stderr
-    modes = json.loads(result.stdout)
+    return json.loads(result.stdout)
+
+
+@pytest.mark.slow
+def test_sharded_nonzeros_exchange_only_sums_the_size_of_the_factors():
+    seen, slices = on_four_devices("sharded_sparse"), sum(reference.SHAPE)
+    assert max(own["gap"] for own in seen.values()) < 1e-3
+    assert seen["None"]["sweep"] == pytest.approx(RANK * slices, abs=2)
+    assert seen["stored"]["sweep"] == pytest.approx(RANK * (RANK + 1) * slices, abs=2)
+
+
+@pytest.mark.slow
+def test_a_tensor_sharded_along_any_mode_is_fitted_and_compressed_where_it_is():
+    modes = on_four_devices("sharded")
     assert len(modes) == len(SHAPE)
     for seen in modes:
         assert seen["error ratio"] < 1.001

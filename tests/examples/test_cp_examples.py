@@ -17,6 +17,13 @@ def test_quickstart_reaches_exact_als_on_indian_pines_through_the_kfjlt(run):
     assert fit.rel_error == pytest.approx(true, rel=0.002)
 
 
+def test_flights_separate_into_routes_of_single_carriers(run):
+    results = run("flights")
+    fit = results["fit"]
+    assert fit.rel_error == pytest.approx(error(results["X"].to_dense(), fit.cp), rel=1e-3)
+    assert np.median(np.max(fit.cp.factors[3], axis=0)) > 0.9
+
+
 def test_planted_shifts_are_recovered(run):
     results = run("learn_shifts")
     np.testing.assert_allclose(results["learned"], results["planted"], atol=0.05)

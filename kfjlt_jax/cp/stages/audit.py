@@ -13,7 +13,7 @@ from jax import lax
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax.cp.stages.rivals import glimpse
 from kfjlt_jax.cp.stages.state import Prepared, State
-from kfjlt_jax.cp.targets.base import Whole
+from kfjlt_jax.cp.targets.base import SparseTarget, Whole
 
 # Refitting makes up for part of a dropped component, and a rival is only the part of a lost one
 # that the model cannot imitate. So it may win though it is this many times weaker.
@@ -40,6 +40,10 @@ class Levels(NamedTuple):
         residual, shape = state.error**2 * tensor.total, tensor.shape
         variance = residual / tensor.observed
         noise = variance * sum(map(math.sqrt, shape)) ** 2
+        if isinstance(tensor, SparseTarget):
+            # Noise on a few entries is far from white, and its strongest term is not known. Any
+            # that is far below every component does as little harm.
+            noise = jnp.maximum(noise, state.evidence.missed / (EAGER * _STRUCTURE))
         hidden = _STRUCTURE * residual / statistics.geometric_mean(shape)
         return cls(residual, variance, noise, hidden, tensor.resolution)
 
