@@ -156,7 +156,7 @@ def as_start(init: Any, traits: Traits, rank: int) -> tuple[str, CP | None]:
     """The kind of start, and the checked model if one was given."""
     if init is None:
         # Gaps add local minima, and on some data either kind of start finds the worse ones.
-        return "both" if traits.masked and traits.small else "svd", None
+        return "both" if traits.masked and (traits.small or traits.sparse) else "svd", None
     if isinstance(init, str):
         return check_choice(init, "init", ("random", "svd")), None
     cp = checked_cp(init.cp if isinstance(init, Fit) else init, "init")

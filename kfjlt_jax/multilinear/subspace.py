@@ -26,7 +26,7 @@ def along(rows: jax.Array, basis: jax.Array) -> jax.Array:
     return contract(rows, basis.conj(), (1,), (1,))
 
 
-def _orthonormal(rows: jax.Array) -> jax.Array:
+def orthonormal(rows: jax.Array) -> jax.Array:
     """A basis for independent `rows`, in their order."""
     info = jnp.finfo(rows.dtype)
     shift = 8 * rows.shape[-2] * float(info.eps)
@@ -53,7 +53,7 @@ def _iterate(fibres: Factors, guess: jax.Array, moving: jax.Array) -> jax.Array:
         floor = faint**2 * squares.max(1, keepdims=True) + float(info.tiny) ** 0.5
         turned = scaled(pulled, lax.rsqrt(squares + floor))
         # A trace of the old row stands in where the fibres have no direction left to give.
-        return _orthonormal(jnp.where(moving, turned + faint * rows, rows)), None
+        return orthonormal(jnp.where(moving, turned + faint * rows, rows)), None
 
     return lax.scan(power_step, guess, moving)[0]
 

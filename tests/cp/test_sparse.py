@@ -147,7 +147,7 @@ def test_components_are_found_where_they_explain_little(init):
 def test_constraints_are_those_of_the_dense_path():
     X, factors = planted()
     start = (None, [np.abs(f) + 0.1 for f in factors])
-    for options in ({"nonnegative": [0, 2], "n_starts": 2}, {"init": start, "fixed_modes": [1]}):
+    for options in ({"nonnegative": [0, 1], "n_starts": 2}, {"init": start, "fixed_modes": [1]}):
         fit, expected = (kf.cp_als(KEY, own, RANK, **options) for own in (listed(X), X))
         assert relative(dense(*fit.cp), dense(*expected.cp)) < 2e-3
         assert all(fit.cp.factors[k].min() >= 0 for k in options.get("nonnegative", []))

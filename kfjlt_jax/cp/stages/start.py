@@ -12,12 +12,14 @@ from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model, among
 from kfjlt_jax.cp.stages.state import Prepared, Stage, State, run
 from kfjlt_jax.cp.sweep.sweep import Modes
-from kfjlt_jax.multilinear.modes import Shape
+from kfjlt_jax.cp.targets.base import SparseTarget, Target
 
 
-def _random(state: State, shape: Shape) -> jax.Array:
+def _random(state: State, target: Target) -> jax.Array:
+    """Signed rows have no overlap with a few scattered entries, where positive ones find a mean."""
     weights, factors = state.model
-    rows = draws.rows(state.seed, draws.Stream.START, len(weights), shape, factors.dtype)
+    rows = draws.rows(state.seed, draws.Stream.START, len(weights), target.shape, factors.dtype)
+    rows = jnp.abs(rows).astype(rows.dtype) if isinstance(target, SparseTarget) else rows
     return scaled(rows, lax.rsqrt(row_squares(rows))[..., None])
 
 
@@ -37,7 +39,7 @@ class RandomStart:
     modes: Modes
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        rows = _random(state, tensor.sketch.shape)
+        rows = _random(state, tensor.sketch)
         return state._replace(model=_as_start(rows, state, self.modes))
 
 
@@ -58,7 +60,7 @@ class LeadingStart:
         if self.every > 1 or slots > min(shape):
             usable = np.arange(slots)[:, None] < np.array(shape)[:, None, None]
             usable = usable & (state.number % self.every == 0)
-            rows = jnp.where(usable, rows, _random(state, shape))
+            rows = jnp.where(usable, rows, _random(state, tensor.sketch))
         return state._replace(model=_as_start(rows, state, self.modes), directions=None)
 
 
@@ -70,7 +72,7 @@ class GivenStart:
 
     def __call__(self, state: State, tensor: Prepared) -> State:
         given, first = state.start, state.number == 0
-        rows = _random(state, tensor.whole.shape)
+        rows = _random(state, tensor.whole)
         drawn = _as_start(rows, state, self.modes)
         # A zero column would stay zero for ever, so it gets a drawn direction.
         usable = first & (row_squares(given.factors)[..., None] > 0)

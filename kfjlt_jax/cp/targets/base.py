@@ -119,10 +119,11 @@ class Whole(Target, Protocol):
 
 
 class SparseTarget:
-    """Marks the targets of sparse tensors, which a sweep treats differently in two ways.
+    """Marks the targets of sparse tensors, which the solver treats differently in a few ways.
 
     Their modes are often very uneven, so the factors are kept apart and not as a stack. And their
-    best model may explain little, so gains are measured against what it does explain.
+    best model may explain little, so gains are measured against what it does explain. Their noise
+    is not white, and a random start for them is positive.
     """
 
 

@@ -18,6 +18,7 @@ from kfjlt_jax.cp.targets.base import STATIC, Equations, SparseTarget
 from kfjlt_jax.lookup import model_entries
 from kfjlt_jax.multilinear.blocks import Blocks, Term, each_part, slice_sums
 from kfjlt_jax.multilinear.modes import Factors, Shape, padded, unstack, without
+from kfjlt_jax.multilinear.neighbours import neighbour_sums
 
 # In roundings of a squared norm, what is lost where two of them are subtracted.
 _ROUNDINGS = 2
@@ -110,25 +111,32 @@ class Entries(SparseTarget):
         return self.mttkrps(tuple(f * f.shape[1] ** 0.5 for f in unstack(tests, self.shape)))
 
     def leads(self, model: Model, seed: jax.Array, count: int, signed: bool) -> jax.Array:
-        """Single entries of the residual: large ones, and ones drawn by their squares.
+        """Entries of the residual: large ones, ones with large neighbours, and drawn ones.
 
         A random term has next to no overlap with a component on a few indices. Yet no single entry
-        leads to one that is spread thinly, so every third term is random, and positive.
+        leads to one that is spread thinly, so every fourth term is random, and positive.
         """
-        gaps = self.values - self.fitted(model)
+        gaps, modes = self.values - self.fitted(model), range(len(self.shape))
         sizes = abs2(gaps) if signed else jnp.maximum(gaps, 0) ** 2
-        # Each term picks among its own share of the entries: every `count`-th.
-        parts, rounds = len(sizes), -(-sizes.shape[1] // count)
-        sizes = padded(sizes, rounds * count).reshape(parts, rounds, count)
+
+        def support(indices: jax.Array, sizes: jax.Array) -> jax.Array:
+            sums = (neighbour_sums(indices, sizes, k) for k in modes)
+            return math.prod(jnp.maximum(own, 0) ** (1 / (len(modes) + 1)) for own in [sizes, *sums])
+
         chance = (draws.bits(seed, draws.Stream.RIVALS, sizes.shape) >> 8).astype(sizes.dtype) + 1
-        kind = np.arange(count) % 3
-        keys = jnp.where(kind[None, None] == 1, sizes / chance, sizes)
+        keys = sizes, each_part(support, self.indices, sizes), sizes / chance
+        picked = jnp.concatenate([self._best(own, count // 4) for own in keys])
+        single = jax.nn.one_hot(picked.T, max(self.shape), dtype=sizes.dtype)
+        drawn = draws.rows(seed, draws.Stream.RIVALS, count - len(picked), self.shape, self.dtype)
+        return jnp.concatenate([single, jnp.abs(drawn)], axis=1).astype(self.dtype)
+
+    def _best(self, keys: jax.Array, count: int) -> jax.Array:
+        """The indices of the entry with the largest key, in each of `count` interleaved sets."""
+        rounds = -(-keys.shape[1] // count)
+        keys = padded(keys, rounds * count).reshape(len(keys), rounds, count)
         places = jnp.argmax(keys, 1).astype(np.int32) * count + np.arange(count, dtype="i4")[None]
-        picked = jnp.take_along_axis(self.indices, places[..., None], 1, mode="clip")
-        picked = jnp.take_along_axis(picked, keys.max(1).argmax(0)[None, :, None], 0)[0]
-        drawn = jnp.abs(draws.rows(seed, draws.Stream.RIVALS, count, self.shape, self.dtype))
-        single = jax.nn.one_hot(picked.T, max(self.shape), dtype=drawn.dtype)
-        return jnp.where(kind[None, :, None] == 2, drawn, single).astype(self.dtype)
+        by_part = jnp.take_along_axis(self.indices, places[..., None], 1, mode="clip")
+        return jnp.take_along_axis(by_part, keys.max(1).argmax(0)[None, :, None], 0)[0]
 
     def rough_leads(self, model: Model, seed: jax.Array, count: int) -> jax.Array:
         return self.leads(model, seed, count, signed=True)

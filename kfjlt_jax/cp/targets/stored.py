@@ -1,18 +1,25 @@
 """A sparse tensor whose other entries are missing: each slice has its own problem."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, row_squares, scaled
+from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations
 from kfjlt_jax.cp.targets.masked import determined, scarcity
 from kfjlt_jax.cp.targets.sparse import Entries
-from kfjlt_jax.multilinear.modes import padded, unstack
+from kfjlt_jax.multilinear.modes import Factors, padded, unstack
+from kfjlt_jax.multilinear.neighbours import neighbour_sums
+from kfjlt_jax.multilinear.subspace import orthonormal
+
+_POWER_STEPS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +65,24 @@ class Stored(Entries):
         arranged = tuple(layout.arranged(scaled(gaps, self.seen)) for layout in self.layouts)
         gap = dataclasses.replace(self, values=gaps, arranged=arranged)
         return gap, model._replace(weights=jnp.zeros_like(model.weights))
+
+    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+        """Subspace iteration on each unfolding's Gram matrix, without its diagonal.
+
+        With so many gaps the diagonal dwarfs the rest, and says only where the entries are.
+        """
+        indices, values = self.indices.reshape(-1, len(self.shape)), self.values.ravel()
+
+        def pulled(mode: int, row: jax.Array) -> jax.Array:
+            sums = neighbour_sums(indices, row[indices[:, mode]] * values.conj(), mode)
+            return jnp.zeros_like(row).at[indices[:, mode]].add(sums * values)
+
+        def step(_: int, rows: jax.Array) -> jax.Array:
+            own = enumerate(orthonormal(rows))
+            return jnp.stack([lax.map(functools.partial(pulled, k), basis) for k, basis in own])
+
+        rows = draws.rows(seed, draws.Stream.FIBRES, factors.shape[1], self.shape, self.dtype)
+        return unstack(lax.fori_loop(0, _POWER_STEPS, step, rows), self.shape)
 
 
 def _outer(weights: jax.Array, rows: jax.Array) -> jax.Array:
