@@ -31,9 +31,9 @@ _REMAINING_BEFORE_A_CORE = 5e-2
 _WARM_UP_SWEEPS = 80
 # A refit that needs more is repeated if it is still gaining, and a futile one costs no more.
 _REFIT_SWEEPS = 128
-# On real data the weakest component is about three times the rival, so where a search is dear it
+# On real data the weakest component is 1.5 to 3 times the rival, so where a search is dear it
 # takes more to start one. Both measures ignore bounds, which makes the two about equal.
-_MARGIN, _MARGIN_WITH_BOUNDS = 2.0, 0.5
+_MARGIN, _MARGIN_WITH_BOUNDS = 1.25, 0.5
 # Neighbouring fibres are read together, up to a cache line, while each component has six runs.
 _LONGEST_RUN, _RUNS_PER_COMPONENT = 8, 6
 

@@ -19,7 +19,7 @@ from kfjlt_jax.cp.targets.dense import Dense
 # that the model cannot imitate. So it may win though it is this many times weaker.
 EAGER = 10
 # A residual of which one term is this share is no real data's, whose terms fall off slowly.
-_DOMINANT = 0.15
+_DOMINANT = 0.4
 # A fit has settled when what it may still gain is this share of its weakest component.
 _SETTLED = 1e-3
 # Noise alone gives no term stronger than its spectral norm; this many times that is structure.
