@@ -8,7 +8,8 @@ import kfjlt_jax as kf
 from bench import tables
 from bench.timing import timed
 
-RANK, SWEEPS, KEY = 25, 20, jax.random.key(0)
+RANK, KEY = 25, jax.random.key(0)
+SWEEPS = {"exact": 20, "leverage": 60}
 
 
 def curve(X, sketch, sweeps):
@@ -33,10 +34,10 @@ def true_fit(X, cp):
 
 
 def run(quick):
-    X = kf.Sparse(*(tables.skewed(2000, (40, 30, 20)) if quick else tables.skewed(52_000_000)))
+    X = kf.Sparse(*(tables.skewed(2000, (40, 30, 20)) if quick else tables.skewed(58_000_000)))
     results = {}
-    for sketch in ["exact"] if quick else ["exact", "leverage"]:
-        set_up, times, models = curve(X, sketch, 1 if quick else SWEEPS)
+    for sketch, sweeps in ({"exact": 1} if quick else SWEEPS).items():
+        set_up, times, models = curve(X, sketch, sweeps)
         fits = [float(true_fit(X, cp)) for cp in models]
         results[sketch] = {"set-up": set_up, "times": times, "fits": fits}
     return {"nonzeros": len(X.values), "runs": results}

@@ -41,16 +41,17 @@ def flights():
 
 
 def skewed(draws, shape=(20_000, 20_000, 2_000), rank=25):
-    """Counts of `draws` from a mixture, each component of which follows Zipf's law in each mode."""
+    """Log counts of `draws` from a mixture, whose components follow Zipf's law in each mode."""
     rng = np.random.default_rng(0)
     sizes = rng.multinomial(draws, (weights := np.linspace(1, 0.3, rank)) / weights.sum())
     cells = []
     for size in sizes:
-        ranks = (np.int64((n / 10 + 1) ** rng.random(size) * 10 - 10) for n in shape)
+        ranks = (np.int64(n ** rng.random(size)) - 1 for n in shape)
         own = [rng.permutation(n)[r] for n, r in zip(shape, ranks, strict=True)]
         cells.append(np.ravel_multi_index(own, shape))
     cells, counts = np.unique(np.concatenate(cells), return_counts=True)
-    return np.stack(np.unravel_index(cells, shape), 1).astype(np.int32), np.float32(counts), shape
+    indices = np.stack(np.unravel_index(cells, shape), 1).astype(np.int32)
+    return indices, np.log1p(counts, dtype=np.float32), shape
 
 
 TABLES = {"baskets": baskets, "promotions": promotions, "flights": flights}

@@ -32,7 +32,7 @@ figure, rows = plt.subplots(
 for r, axes in enumerate(rows):
     dates, hours, *categories = (np.asarray(f[:, r]) for f in fit.cp.factors)
     axes[0].plot(labels[0], dates, color=f"C{r}", linewidth=0.8)
-    axes[0].set(ylim=(0, None), ylabel=f"weight\n{fit.cp.weights[r]:.0f}")
+    axes[0].set(ylim=(0, 1.1 * dates.max()), ylabel=f"weight\n{fit.cp.weights[r]:.0f}")
     axes[1].bar(labels[1], hours, color=f"C{r}")
     for axis, names, loadings, count in zip(axes[2:], labels[2:], categories, (6, 3), strict=True):
         top = np.argsort(-loadings)[:count]

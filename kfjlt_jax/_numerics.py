@@ -11,6 +11,8 @@ matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 Axis = int | tuple[int, ...] | None
+# Work on a factor with more indices than this takes time worth compiling for.
+LONG = 4096
 
 
 def abs2(x: jax.Array) -> jax.Array:
@@ -52,8 +54,11 @@ def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
     """Re Σ conj(a) · b along each of a few rows.
 
     As the diagonal of a product this compiles to one kernel for every length of row. A sum
-    compiles to three for each length, and kernels are what a solver's compile time goes on.
+    compiles to three for each length, and kernels are what a solver's compile time goes on. Only
+    long rows repay them.
     """
+    if a.shape[-1] > LONG:
+        return jnp.sum((a.conj() * b).real, axis=-1)
     return diagonal(gram_of(a, b))
 
 

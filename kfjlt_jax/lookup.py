@@ -22,7 +22,9 @@ def row_products(factors: Sequence[jax.Array], indices: jax.Array) -> jax.Array:
     return functools.reduce(operator.mul, rows)
 
 
-def model_entries(weights: jax.Array, factors: Sequence[jax.Array], indices: jax.Array) -> jax.Array:
+def model_entries(
+    weights: jax.Array, factors: Sequence[jax.Array], indices: jax.Array
+) -> jax.Array:
     """The entries at `indices` `(count, d)`, which are in bounds."""
     count, order = indices.shape
     chunks = max(-(-count // _CHUNK), 1)

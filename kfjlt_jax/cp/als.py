@@ -47,10 +47,11 @@ def cp_als(
 
     Args:
         key: A PRNG key, which decides the start and every sketch.
-        X: A tensor of order 2 or more, or the result of `compress`.
+        X: A dense or sparse tensor of order 2 or more, or the result of `compress`.
         rank: The number of components.
         sketch: "kfjlt", "leverage", "exact", or a maker such as `trp`. "auto" is the KFJLT, or
-            leverage sampling with a mask or on a mesh, and exact where sketching cannot gain.
+            leverage sampling with a mask or on a mesh, and exact where sketching cannot gain,
+            as for a sparse tensor.
         sketch_size: Rows for each problem. By default the solver picks them, and may project a
             large tensor's longest modes on their strongest directions before it mixes.
         resample: Whether each problem draws fresh rows. By default it does, except with
@@ -61,9 +62,10 @@ def cp_als(
         polish: Exact sweeps at the end. By default, as many as still lower the error, most of
             them on a small core if the tensor is large.
         init: "random", "svd", or a `CP`, `(weights, factors)` or `Fit` to start from.
-            By default "svd", and for a small tensor with a mask "random" as well.
+            By default "svd", and for a small or sparse tensor with a mask "random" as well.
         l2: Adds `l2 * ‖weights‖²` to the squared error, the columns being unit vectors.
-        mask: True where `X` was observed. It may broadcast.
+        mask: True where `X` was observed. It may broadcast. For a sparse tensor, "stored" makes
+            the other entries missing and not zero.
         nonnegative: True, or the modes whose factors must be nonnegative.
         fixed_modes: Modes kept as `init` gave them.
         n_starts: Starts to try. The best is returned; a given `init` is the first.

@@ -45,7 +45,7 @@ def checked_call(
     check_rank(rank, traits)
     start, init = as_start(init, traits, rank)
     options = checked_options(traits, rank, start=start, **given)
-    data = sparse_data(*data, traits, options) if traits.sparse else finite_data(data, traits)
+    data = sparse_data(data, traits, options) if traits.sparse else finite_data(data, traits)
     init = jax.tree.map(lambda x: x.astype(data.dtype), init)
     l2 = l2.astype(real_dtype(data.dtype))
     l2 = l2 * data.weight if isinstance(data, Stored) else l2  # as its squared error is
@@ -106,7 +106,8 @@ def _is_stored(mask: Any) -> bool:
     return mask is not None
 
 
-def sparse_data(x: Sparse, present: jax.Array | None, traits: Traits, options: Options) -> Whole:
+def sparse_data(found: tuple[Sparse, Any], traits: Traits, options: Options) -> Whole:
+    x, present = found
     data = as_entries(x, present, stored=traits.masked)
     if _seen_to_be_bad(data.total):
         if jnp.isfinite(x.values).all():

@@ -11,7 +11,7 @@ from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick, run_programs, staged
 from kfjlt_jax._jax.placement import on_auto_axes
-from kfjlt_jax._numerics import scaled
+from kfjlt_jax._numerics import LONG, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.derivatives.optimum import with_derivative_of_optimum
 from kfjlt_jax.cp.inputs import Arrays
@@ -44,7 +44,8 @@ def _solve(plan: Plan, rank: int, arrays: Arrays) -> Fit:
         return _whole_fit(dataclasses.replace(plan, slots=rank), arrays)
     first, steps = SetUp.of(plan), map(_Staged, plan.stages)
     count = jax.device_put(np.int32(rank))
-    result, state, doubts = run_programs(first, (*steps, _Finish(plan)), count, arrays)
+    last = _Finish(plan, light=max(arrays.data.shape) <= LONG)
+    result, state, doubts = run_programs(first, (*steps, last), count, arrays)
     if plan.search and jax.device_get(doubts):
         result = _from_search(plan, state, arrays)
     if rank == plan.slots:
@@ -116,7 +117,7 @@ class _Staged:
 @dataclasses.dataclass(frozen=True)
 class _Finish:
     plan: Plan
-    light = True
+    light: bool
 
     def __call__(self, state: State, hollow: Prepared, arrays: Arrays) -> tuple[Fit, State, Any]:
         plan, tensor = self.plan, filled(hollow, arrays)

@@ -84,7 +84,8 @@ def _merged(stored: bool, parts: int, x: Sparse, present: Any, first: Any) -> An
 
 def _sizes(stored: bool, shape: Shape, indices: Any, values: Any, seen: Any) -> Any:
     """The root of an entry's weight, the scale, the squared norm, and the counts of `Stored`."""
-    root, counts = jnp.ones_like(seen, shape=()), ()
+    root = jnp.ones_like(seen, shape=())
+    counts: tuple[jax.Array, ...] = ()
     if stored:
 
         def occupied(mode: int, n: int) -> jax.Array:

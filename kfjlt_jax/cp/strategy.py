@@ -12,7 +12,7 @@ from kfjlt_jax.cp.targets.projection import Projection
 _GATHER_COST = 8
 # Most fibres of a sparse tensor are empty, and the error that a sample adds is a share of all that
 # the model leaves unexplained.
-_SPARSE_ROWS_PER_COMPONENT = 2048
+_SPARSE_ROWS_PER_COMPONENT = 512
 
 
 def capacity(rank: int) -> int:

@@ -124,7 +124,9 @@ def test_a_large_offset_behind_a_mask_takes_one_component(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rank", "nonnegative"), [(2, False), (20, False), (50, False), (20, True)])
+@pytest.mark.parametrize(
+    ("rank", "nonnegative"), [(2, False), (20, False), (50, False), (20, True)]
+)
 def test_an_ordinary_fit_of_real_data_does_not_pay_for_the_search(rank, nonnegative, monkeypatch):
     searches, search = [], solver._from_search
     monkeypatch.setattr(solver, "_from_search", lambda *a: searches.append(a) or search(*a))

@@ -104,7 +104,9 @@ def test_a_sparse_matrix_gets_its_truncated_svd():
 def test_repeated_indices_add_up(traced):
     X, factors = planted()
     x = listed(X)
-    twice = kf.Sparse(jnp.tile(x.indices, (2, 1)), jnp.concatenate([3 * x.values, -2 * x.values]), SHAPE)
+    twice = kf.Sparse(
+        jnp.tile(x.indices, (2, 1)), jnp.concatenate([3 * x.values, -2 * x.values]), SHAPE
+    )
     call = functools.partial(kf.cp_als, KEY, rank=RANK, init=(None, factors), max_sweeps=20)
     fit = (jax.jit(call) if traced else call)(twice)
     assert relative(dense(*fit.cp), dense(*als(X, factors))) < 1e-3
@@ -135,6 +137,7 @@ def test_an_exact_model_of_a_vast_tensor_is_found(shape, side):
     assert fit.rel_error < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("init", [None, "random"])
 def test_components_are_found_where_they_explain_little(init):
     weights = np.geomspace(1, 0.2, 6)
@@ -191,12 +194,19 @@ def test_the_default_gradient_meets_the_closed_forms(mask):
     assert relative(slope, ((x.values - fitted) / e - e * x.values) / np.sum(X**2)) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"max_sweeps": 3, "tol": 0},
         {"max_sweeps": 3, "tol": 0, "mask": "stored"},
-        {"max_sweeps": 2, "tol": 0, "sketch": "leverage", "sketch_size": 200, "fixed_modes": [0, 1]},
+        {
+            "max_sweeps": 2,
+            "tol": 0,
+            "sketch": "leverage",
+            "sketch_size": 200,
+            "fixed_modes": [0, 1],
+        },
         {"gradient": "implicit"},
     ],
 )
@@ -213,12 +223,16 @@ def test_other_gradients_match_finite_differences(options, x64):
     assert jax.grad(loss)(x.values) @ direction == pytest.approx(float(difference), rel=1e-4)
 
 
-def test_stored_entries_predict_the_others():
+@pytest.mark.slow
+@pytest.mark.parametrize(("mean", "count"), [(0.5, 20_000), (0, 50_000)])
+def test_stored_entries_predict_the_others(mean, count):
     rng, shape = np.random.default_rng(0), (300, 200, 100)
-    factors = [rng.standard_normal((n, RANK)) + 0.5 for n in shape]
-    indices = np.stack(np.unravel_index(rng.choice(6_000_000, 21_000, replace=False), shape), 1)
+    factors = [rng.standard_normal((n, RANK)) + mean for n in shape]
+    indices = np.stack(
+        np.unravel_index(rng.choice(6_000_000, count + 1000, replace=False), shape), 1
+    )
     values = np.prod([f[i] for f, i in zip(factors, indices.T, strict=True)], axis=0).sum(1)
-    noisy = values[1000:] + 0.05 * rng.standard_normal(20_000)
+    noisy = values[1000:] + 0.05 * rng.standard_normal(count)
     x = kf.Sparse(indices[1000:], noisy, (300, 2000, 100))  # most of one mode is never seen
     for key in jax.random.split(KEY, 3):
         fit = kf.cp_als(key, x, RANK, mask="stored")

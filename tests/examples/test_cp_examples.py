@@ -20,7 +20,9 @@ def test_quickstart_reaches_exact_als_on_indian_pines_through_the_kfjlt(run):
 def test_flights_separate_into_routes_of_single_carriers(run):
     results = run("flights")
     fit = results["fit"]
-    assert fit.rel_error == pytest.approx(error(np.asarray(results["X"].to_dense()), fit.cp), rel=1e-3)
+    assert fit.rel_error == pytest.approx(
+        error(np.asarray(results["X"].to_dense()), fit.cp), rel=1e-3
+    )
     assert np.median(np.max(fit.cp.factors[3], axis=0)) > 0.9
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, gram_of, matmul, scaled
@@ -121,7 +122,8 @@ class Entries(SparseTarget):
 
         def support(indices: jax.Array, sizes: jax.Array) -> jax.Array:
             sums = (neighbour_sums(indices, sizes, k) for k in modes)
-            return math.prod(jnp.maximum(own, 0) ** (1 / (len(modes) + 1)) for own in [sizes, *sums])
+            logs = sum(jnp.log(jnp.maximum(own, 0)) for own in [sizes, *sums])
+            return jnp.exp(logs / (len(modes) + 1))
 
         chance = (draws.bits(seed, draws.Stream.RIVALS, sizes.shape) >> 8).astype(sizes.dtype) + 1
         keys = sizes, each_part(support, self.indices, sizes), sizes / chance
@@ -131,12 +133,15 @@ class Entries(SparseTarget):
         return jnp.concatenate([single, jnp.abs(drawn)], axis=1).astype(self.dtype)
 
     def _best(self, keys: jax.Array, count: int) -> jax.Array:
-        """The indices of the entry with the largest key, in each of `count` interleaved sets."""
+        """The indices of the entry with the largest key, in each of `count` stretches."""
         rounds = -(-keys.shape[1] // count)
-        keys = padded(keys, rounds * count).reshape(len(keys), rounds, count)
-        places = jnp.argmax(keys, 1).astype(np.int32) * count + np.arange(count, dtype="i4")[None]
+        # In place of `argmax`, which is slow and would pull all of the keys' work into its loop.
+        keys = lax.optimization_barrier(padded(keys, rounds * count)).reshape(-1, count, rounds)
+        largest, places = keys.max(2), np.arange(count, dtype=np.int32)[None] * rounds
+        within = lax.broadcasted_iota(np.int32, keys.shape, 2)
+        places += jnp.where(keys == largest[..., None], within, 0).max(2)
         by_part = jnp.take_along_axis(self.indices, places[..., None], 1, mode="clip")
-        return jnp.take_along_axis(by_part, keys.max(1).argmax(0)[None, :, None], 0)[0]
+        return jnp.take_along_axis(by_part, largest.argmax(0)[None, :, None], 0)[0]
 
     def rough_leads(self, model: Model, seed: jax.Array, count: int) -> jax.Array:
         return self.leads(model, seed, count, signed=True)
