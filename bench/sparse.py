@@ -17,6 +17,12 @@ import numpy as np
 from bench import tables
 
 RANK, SWEEPS, KEYS = 25, 30, 3
+GENTEN_THREADS = {
+    "OMP_NUM_THREADS": str(os.cpu_count()),
+    "OMP_PROC_BIND": "spread",
+    "OMP_PLACES": "threads",
+    "OPENBLAS_NUM_THREADS": "1",
+}
 
 
 def _peak_gigabytes():
@@ -86,11 +92,10 @@ def compare(entries, solvers):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "entries.npz"), *entries)
         for name in solvers:
-            threads = {"OMP_NUM_THREADS": str(os.cpu_count()), "OPENBLAS_NUM_THREADS": "1"}
             output = subprocess.check_output(
                 [sys.executable, "-m", "bench.sparse", name, path],
                 cwd=Path(__file__).parents[1],
-                env=os.environ | (threads if name == "GenTen" else {}),
+                env=os.environ | (GENTEN_THREADS if name == "GenTen" else {}),
             )
             found[name] = json.loads(output.splitlines()[-1])
     return {"nonzeros": len(entries[1]), **found}

@@ -43,7 +43,7 @@ def _cast_jvp(axes: Axes, to_varying: bool, primals: Any, tangents: Any) -> Any:
     """Each cast's transpose is the other, where JAX's own would add up the devices' values."""
     push, pull = (lambda _, x, to=to: _cast(axes, to, x) for to in (to_varying, not to_varying))
     result = _cast(axes, to_varying, *primals)
-    return result, linear_map(push, pull, (), *tangents, result)
+    return result, linear_map(push, pull, (), tangents[0], result)
 
 
 def as_if_alone(f: Callable[..., Any], *args: Any) -> Any:
