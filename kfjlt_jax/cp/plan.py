@@ -34,9 +34,6 @@ _REMAINING_BEFORE_A_CORE = 5e-2
 _WARM_UP_SWEEPS = 80
 # A refit that needs more is repeated if it is still gaining, and a futile one costs no more.
 _REFIT_SWEEPS = 128
-# On real data the weakest component is 1.5 to 3 times the rival, so where a search is dear it takes
-# more to start one. The two are about equal on sparse data, and under bounds, which both ignore.
-_MARGIN, _NARROW_MARGIN = 1.25, 0.5
 # Neighbouring fibres are read together, up to a cache line, while each component has six runs.
 _LONGEST_RUN, _RUNS_PER_COMPONENT = 8, 6
 
@@ -145,8 +142,18 @@ def _search(traits: Traits, options: Options) -> Search | None:
     )
     if width:
         refit = (Directions(width), Core(sweep, size), Polish(modes, None, after_core=True), weigh)
-    margin = _NARROW_MARGIN if modes.nonnegative or traits.sparse else _MARGIN
-    return Search(modes, size, refit, EAGER if traits.small else margin)
+    return Search(modes, size, refit, _margin(traits, modes))
+
+
+def _margin(traits: Traits, modes: Modes) -> float:
+    """A search starts if the weakest component is under this many times the residual's rival.
+
+    Where it is dear, that is kept below what real data gives: 1.5 to 3, and just over 1 if it is
+    sparse. Both measures ignore bounds, which there flatters the rival about twofold.
+    """
+    if traits.small:
+        return EAGER
+    return 0.5 if modes.nonnegative else 1.0 if traits.sparse else 1.25
 
 
 def _preparation(traits: Traits, options: Options, strategy: Strategy) -> prepare.Preparation:

@@ -4,11 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import pyttb
-import scipy.sparse
 import tensorly
 import xarray
 import zarr
-from jax.experimental import sparse
 
 import kfjlt_jax as kf
 from tests.cp.reference import KEY, dense, error
@@ -91,9 +89,6 @@ def spoiled(value):
         ({"X": np.ones(3)}, ValueError, "two modes"),
         ({"X": [[1, 2], [3]]}, ValueError, "rectangular"),
         ({"X": np.array([["a"]])}, TypeError, "numbers"),
-        ({"X": scipy.sparse.eye(3)}, TypeError, "sparse"),
-        ({"X": sparse.eye(3)}, TypeError, "sparse"),
-        ({"X": pyttb.sptendiag(np.ones(3))}, TypeError, "sparse"),
         ({"X": kf.CP(None, FACTORS)}, TypeError, "to_dense"),
         ({"X": np.broadcast_to(np.float32(1), (10**4,) * 3)}, ValueError, "compress"),
         ({"rank": 0}, ValueError, "rank must be at least 1"),

@@ -10,6 +10,7 @@ import kfjlt_jax as kf
 from tests.cp.reference import error, gaussian
 
 
+@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(st.randoms(use_true_random=True))
 def test_every_fit_is_finite_honest_and_obeys_its_options(random):

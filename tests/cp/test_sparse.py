@@ -14,6 +14,7 @@ from jax.experimental.sparse import BCOO
 
 import kfjlt_jax as kf
 from bench.family import match
+from bench.tables import flights
 from tests.cp.reference import KEY, RANK, SHAPE, als, dense, error, gaussian, noisy_cp
 
 
@@ -129,6 +130,7 @@ def test_the_scale_does_not_matter(scale):
 
 
 @pytest.mark.parametrize(("shape", "side"), [((10_000,) * 4, 5), ((3000,) * 12, 2)])
+@pytest.mark.slow
 def test_an_exact_model_of_a_vast_tensor_is_found(shape, side):
     x, factors = blocks(shape, [side] * 3, [1, 0.5, 0.05])
     fit = kf.cp_als(KEY, x, 3)
@@ -147,6 +149,7 @@ def test_components_are_found_where_they_explain_little(init):
     assert min(match(fit.cp.factors, factors) for fit in fits) > 0.99
 
 
+@pytest.mark.slow
 def test_constraints_are_those_of_the_dense_path():
     X, factors = planted()
     start = (None, [np.abs(f) + 0.1 for f in factors])
@@ -157,6 +160,7 @@ def test_constraints_are_those_of_the_dense_path():
     np.testing.assert_array_equal(fit.cp.factors[1], np.float32(start[1][1]))
 
 
+@pytest.mark.slow
 def test_a_batch_of_keys_under_jit_finds_the_optimum(capfd):
     X, factors = planted()
     x = listed(X)
@@ -178,6 +182,7 @@ def test_a_new_pattern_of_as_many_entries_compiles_nothing(compilations):
 
 
 @pytest.mark.parametrize("mask", [None, "stored"])
+@pytest.mark.slow
 def test_the_default_gradient_meets_the_closed_forms(mask):
     seen = np.random.default_rng(0).random(SHAPE) < 0.3
     X = noisy_cp()[0] * seen if mask else planted()[0]
@@ -192,6 +197,18 @@ def test_the_default_gradient_meets_the_closed_forms(mask):
     (energy, slope), (fitted, e) = jax.jacrev(losses, has_aux=True)(x.values)
     assert relative(energy, fitted) < 5e-3
     assert relative(slope, ((x.values - fitted) / e - e * x.values) / np.sum(X**2)) < 5e-3
+
+
+@pytest.mark.slow
+def test_the_gradient_on_real_counts_meets_its_closed_form():
+    indices, counts, shape = flights()
+
+    def energy(values):
+        cp = kf.cp_als(KEY, kf.Sparse(indices, values, shape), 8, tol=1e-5).cp
+        inner = functools.reduce(jnp.multiply, (f.T @ f for f in cp.factors))
+        return cp.weights @ inner @ cp.weights / 2, cp.at(indices)
+
+    assert relative(*jax.grad(energy, has_aux=True)(counts)) < 0.01
 
 
 @pytest.mark.slow
@@ -241,6 +258,7 @@ def test_stored_entries_predict_the_others(mean, count):
         assert float(fit.rel_error) == pytest.approx(true, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_stored_zero_is_observed_and_padding_is_not():
     X, factors = noisy_cp()
     seen = np.random.default_rng(0).random(SHAPE) < 0.3
@@ -269,6 +287,7 @@ def test_sampled_equations_average_to_the_exact_ones():
     assert 4 < few / many < 25  # as one over the root of the rows
 
 
+@pytest.mark.slow
 def test_sampled_sweeps_find_the_components_of_a_vast_tensor():
     x, factors = blocks((3000, 500, 200), [30, 20, 12, 8], [1, 0.8, 0.6, 0.5], strays=3000)
     fit = kf.cp_als(KEY, x, 4, sketch="leverage", sketch_size=2000, polish=0)
