@@ -13,6 +13,7 @@ import numpy as np
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.placement import broadcast_specs, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import times
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.inputs.arrays import as_array, unmasked, working_dtype
 from kfjlt_jax.inputs.checks import check_fits
@@ -29,7 +30,7 @@ def _as_tuple(factors: Any) -> Any:
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kron:
     """The Kronecker product of vectors, or a batch of such products.
@@ -55,7 +56,7 @@ class Kron:
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class KhatriRao:
     """A matrix whose columns are Kronecker vectors. `factors[k]` has shape `(n_k, R)`."""

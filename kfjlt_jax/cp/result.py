@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import einsum, gram_of, safe_divide, safe_norm
 from kfjlt_jax.structured import CP
 
@@ -21,7 +22,7 @@ class Status(enum.IntEnum):
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
     """A CP decomposition and the evidence about it. A pytree.

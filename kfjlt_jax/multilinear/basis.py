@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.multilinear.modes import Shape, stack, unstack
 from kfjlt_jax.multilinear.subspace import along
@@ -30,7 +31,7 @@ class Matrix(NamedTuple):
         return matmul(rows, self.rows)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Basis:
     """Takes stacks of rows between a tensor of shape `outer` and its coordinates, `inner`."""

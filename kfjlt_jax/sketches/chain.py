@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import jax
 
 from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.sketches.base import (
     Shape,
@@ -22,7 +23,7 @@ from kfjlt_jax.structured import CP, Kron
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Chain(Sketch):
     """The sketch that `chain` makes."""

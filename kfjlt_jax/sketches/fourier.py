@@ -15,6 +15,7 @@ from kfjlt_jax._jax.cpu import computed_once, in_cache
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.promotion import product, select, times
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_flag, as_key, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
@@ -95,7 +96,7 @@ class _SampledTransform(RowSketch):
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class KFJLT(_SampledTransform):
     """The sketch that `kfjlt` makes."""
@@ -145,7 +146,7 @@ class KFJLT(_SampledTransform):
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class FJLT(_SampledTransform, VectorSketch):
     """The sketch that `fjlt` makes: a KFJLT with one mode."""

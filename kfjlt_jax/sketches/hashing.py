@@ -11,6 +11,7 @@ from kfjlt_jax._jax.cpu import fenced
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.promotion import product, times
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key
 from kfjlt_jax.sketches.base import (
@@ -34,7 +35,7 @@ def _add_to_buckets(x: jax.Array, buckets: jax.Array, m: int) -> jax.Array:
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class CountSketch(VectorSketch):
     """The sketch that `count_sketch` makes."""
@@ -51,7 +52,7 @@ class CountSketch(VectorSketch):
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class TensorSketch(RowSketch):
     """The sketch that `tensor_sketch` makes."""

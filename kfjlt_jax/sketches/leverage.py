@@ -15,6 +15,7 @@ from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.promotion import product, times
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_flag, as_key, check_fits
 from kfjlt_jax.sketches.base import RowSketch, Sketch, checked_sizes
@@ -60,7 +61,7 @@ class _RowSampling(RowSketch):
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class LeverageSampling(_RowSampling):
     """The sketch that `leverage_sampling` makes. `probabilities[k]` has shape `(n_k,)`."""
@@ -76,7 +77,7 @@ class LeverageSampling(_RowSampling):
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class ExactLeverageSampling(_RowSampling):
     """The sketch that `leverage_sampling(..., exact=True)` makes.

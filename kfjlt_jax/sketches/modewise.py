@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.promotion import promoting
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import einsum
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_shape, check_choice
@@ -32,7 +33,7 @@ from kfjlt_jax.transforms.matrices import padded_length
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Modewise(Sketch):
     """The sketch that `modewise` makes."""

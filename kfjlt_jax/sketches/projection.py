@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import draws_batches_whole, for_each_key
 from kfjlt_jax._jax.promotion import dot, product
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_size, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
@@ -37,7 +38,7 @@ _RUN = 2**21
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class RandomProjection(VectorSketch):
     """The sketch that `random_projection` makes."""
@@ -69,7 +70,7 @@ class RandomProjection(VectorSketch):
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class TRP(RowSketch):
     """The sketch that `trp` makes."""

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import safe_norm
 from kfjlt_jax.multilinear.modes import Factors
 
 
 @exportable
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Compressed:
     """What `compress` returns, and `cp_als` accepts in place of the tensor. A pytree.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._jax.cpu import fenced
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import binary_scale, scaled
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.targets.base import STATIC
@@ -18,7 +19,7 @@ from kfjlt_jax.multilinear.modes import Factors, unstack, without
 _HELD_OUT = 10  # one row in this many is kept out of the fit
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class FourierRows:
     """Every mode's random signs `(n,)`, and the other modes' drawn frequencies `(m,)`."""

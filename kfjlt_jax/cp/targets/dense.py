@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, scaled
 from kfjlt_jax.cp import draws
@@ -23,7 +24,7 @@ from kfjlt_jax.multilinear.residual import Difference, Unfolding, squared_norm
 _ROUNDINGS = 16
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dense:
     """The target is `values / scale`, which is never formed."""

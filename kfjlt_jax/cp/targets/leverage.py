@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.placement import replicated
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import abs2, binary_scale, gram_of, matmul, safe_divide
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.base import STATIC
@@ -24,7 +25,7 @@ from kfjlt_jax.transforms.fast import take
 _UNIFORM = 0.15
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Leverage:
     """Draws `count` fibres, each index in proportion to its score in its own mode."""
@@ -47,7 +48,7 @@ class Leverage:
         return self.tensor.read(drawn, drawn.indices, mode)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Energy(Leverage):
     """Scores each slice by its squared norm, for rows that must suit any model."""

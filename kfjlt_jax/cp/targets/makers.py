@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.base import STATIC
@@ -59,7 +60,7 @@ def _spread(count: int, shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class SketchRows:
     sketch: Sketch
@@ -72,7 +73,7 @@ class SketchRows:
         return design, jnp.ones(len(design), real_dtype(design.dtype))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Applied:
     """Applies one of the maker's sketches, of `count` rows, to all of a mode's fibres."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, diagonal, matmul, plus_diagonal, row_squares, scaled
 from kfjlt_jax.cp.model import Model
@@ -22,7 +23,7 @@ from kfjlt_jax.multilinear.residual import Difference, unfolded
 _SCARCE = 8  # observed entries for each unknown
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Masked(Dense):
     """`values` is zero where the 0/1 `mask` is. `share` is the mean of the mask."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.base import STATIC
 from kfjlt_jax.cp.targets.dense import Dense
@@ -34,7 +35,7 @@ def mix(seed: jax.Array, tensor: Dense, bases: Bases) -> tuple[Dense, Basis]:
     return Dense.already_scaled(mixed), Basis(mixers, tensor.shape, mixed.shape)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Uniform:
     """Draws `count` fibres, in groups of `run` neighbours in the last mode.

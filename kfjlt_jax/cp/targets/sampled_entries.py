@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.loop import scan_while
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, matmul, safe_divide, scaled
 from kfjlt_jax.cp import draws
@@ -38,13 +39,13 @@ class Fibres(NamedTuple):
     values: jax.Array
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class IndexedEntries(Entries):
     by_fibre: tuple[Fibres, ...]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class SampledEntries(SparseTarget):
     """Each problem has so many `rows`. The error is estimated from one fixed set of entries."""

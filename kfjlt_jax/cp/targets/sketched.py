@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
@@ -40,7 +41,7 @@ class Kept(NamedTuple):
         return self.samples[mode]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sketched:
     """`probes` are rows that are never fitted, by mode.
@@ -79,7 +80,7 @@ class Sketched:
         return sample(self.sampler, draws.child(seed, draws.Stream.FIBRES), mode, factors).fibres
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class PartlySketched:
     """Only the `sampled` modes are sketched. The others have too few fibres to sample."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, gram_of, matmul, scaled
 from kfjlt_jax.cp import draws
@@ -25,7 +26,7 @@ from kfjlt_jax.multilinear.neighbours import neighbour_sums
 _ROUNDINGS = 2
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Entries(SparseTarget):
     """The entries `(part, entry)`, with one part for each device, and each mode's layout of them.

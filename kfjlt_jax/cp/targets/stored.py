@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, row_squares, scaled
 from kfjlt_jax.cp import draws
@@ -22,7 +23,7 @@ from kfjlt_jax.multilinear.subspace import orthonormal
 _POWER_STEPS = 4
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stored(Entries):
     """Each entry stands for `weight` entries of the slices that hold any, however many that is.
