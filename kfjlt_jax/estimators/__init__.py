@@ -1,0 +1,13 @@
+"""Transformers for scikit-learn, which the extra `kfjlt_jax[sklearn]` installs."""
+
+try:
+    import sklearn  # noqa: F401
+except ModuleNotFoundError as error:
+    if error.name != "sklearn":
+        raise
+    raise ModuleNotFoundError(
+        "kfjlt_jax.estimators needs scikit-learn. Install it with pip install 'kfjlt_jax[sklearn]'.",
+        name=error.name,
+    ) from error
+
+__all__: list[str] = []
