@@ -25,6 +25,7 @@ from kfjlt_jax.sketches.hashing import count_sketch, tensor_sketch
 from kfjlt_jax.sketches.leverage import leverage_sampling
 from kfjlt_jax.sketches.modewise import modewise
 from kfjlt_jax.sketches.projection import random_projection, trp
+from kfjlt_jax.sketches.tree import kfjlt_tree
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import CP, KhatriRao, Kron
 
@@ -53,6 +54,7 @@ __all__ = [
     "fjlt",
     "fold",
     "kfjlt",
+    "kfjlt_tree",
     "leverage_sampling",
     "leverage_scores",
     "load",

@@ -20,6 +20,7 @@ from kfjlt_jax.sketches.hashing import CountSketch, TensorSketch, count_sketch, 
 from kfjlt_jax.sketches.leverage import ExactLeverageSampling, LeverageSampling
 from kfjlt_jax.sketches.modewise import Modewise, modewise
 from kfjlt_jax.sketches.projection import TRP, RandomProjection, random_projection, trp
+from kfjlt_jax.sketches.tree import KFJLTTree, kfjlt_tree
 from kfjlt_jax.sparse import Sparse, as_sparse
 from kfjlt_jax.structured import CP, Kron, host_arrays
 
@@ -28,6 +29,7 @@ Record = dict[str, Any]
 # For each kind of sketch: its class, its maker, and the maker's options.
 _SKETCHES: dict[str, tuple[type, Any, tuple[str, ...]]] = {
     "kfjlt": (KFJLT, kfjlt, ("transform", "replace")),
+    "kfjlt_tree": (KFJLTTree, kfjlt_tree, ("transform",)),
     "fjlt": (FJLT, fjlt, ("transform", "replace")),
     "trp": (TRP, trp, ("dist", "repeats")),
     "tensor_sketch": (TensorSketch, tensor_sketch, ()),
@@ -37,7 +39,7 @@ _SKETCHES: dict[str, tuple[type, Any, tuple[str, ...]]] = {
     "leverage_sampling": (LeverageSampling, None, ()),
 }
 # The types that came after format 1, with the first format that has each.
-_SINCE = {"sparse": 2, "exact_leverage_sampling": 2}
+_SINCE = {"sparse": 2, "exact_leverage_sampling": 2, "kfjlt_tree": 2}
 _FIT_ARRAYS = ("rel_error", "n_sweeps", "history", "status")
 # Far above the rounding between backends, and far below the effect of one changed draw.
 _FINGERPRINT_TOLERANCE = 1e-3

@@ -23,12 +23,17 @@ def split_indices(x: Sparse, order: int) -> tuple[tuple[jax.Array, ...], tuple[j
     return indices[:-order], indices[-order:]
 
 
+def flat_index(indices: Sequence[jax.Array], shape: Sequence[int]) -> jax.Array:
+    """The position in C order of an index for each mode. The product of `shape` is below 2³¹."""
+    return jnp.asarray(sum(i * math.prod(shape[k + 1 :]) for k, i in enumerate(indices)))
+
+
 def reshaped(x: Sparse, order: int, shape: Sequence[int]) -> Sparse:
     """`x` with `shape` for its last `order` modes. If that is a change, N must be below 2³¹."""
     if x.shape[-order:] == tuple(shape):
         return x
     batch, modes = split_indices(x, order)
-    flat = sum(i * math.prod(x.shape[-order:][k + 1 :]) for k, i in enumerate(modes))
+    flat = flat_index(modes, x.shape[-order:])
     digits = [flat // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape)]
     indices = jnp.stack([*batch, *digits], axis=1)
     return Sparse.tree_unflatten((*x.shape[:-order], *shape), (indices, x.values))

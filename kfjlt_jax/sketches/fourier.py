@@ -73,26 +73,33 @@ class _SampledTransform(RowSketch):
         padded = [padded_length(self._basis, n) for n in lengths]
         if self.transform != "real_dft":
             return Draw(signs, sample_rows(row_key, padded, self.m, self.replace), None)
-        # Gathering each row twice, straight into the output, beats stacking the parts afterwards.
-        half = self.m // 2
-        rows = jnp.stack(sample_rows(row_key, padded, self.m - half, self.replace))
-        rows = jnp.concatenate([rows[:, :half], rows], axis=1)
-        position = jnp.arange(self.m, dtype=np.int32)
-        imaginary = jnp.where(position < 2 * half, position >= half, coins[-1] > 0)
+        rows = jnp.stack(sample_rows(row_key, padded, self.m - self.m // 2, self.replace))
+        rows, imaginary = both_parts(rows, self.m, coins[-1])
         return Draw(signs, list(rows), imaginary)
 
-    def _outputs(self, sample: Callable[[Any], jax.Array], x: Any, draw: Draw) -> jax.Array:
-        """The sketch of `x`, where `sample(x)` gives the sampled entries of its transform."""
-        z = sample(x)
-        if draw.imaginary is None:
-            return z
-        if jnp.iscomplexobj(jax.tree.leaves(x)[0]):
-            # The parts are those of the rows, not of the result: w holds the conjugate rows.
-            w = sample(jax.tree.map(jnp.conj, x)).conj()
-            real, imag = (z + w) * 0.5, (z - w) * -0.5j
-        else:
-            real, imag = z.real, z.imag
-        return select(draw.imaginary, imag, real)
+
+def both_parts(rows: jax.Array, m: int, coin: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The `rows` and `imaginary` of a "real_dft" `Draw`, from ⌈m/2⌉ rows of each mode.
+
+    Gathering each row twice, straight into the output, beats stacking the parts afterwards.
+    """
+    half, position = m // 2, jnp.arange(m, dtype=np.int32)
+    imaginary = jnp.where(position < 2 * half, position >= half, coin > 0)
+    return jnp.concatenate([rows[:, :half], rows], axis=1), imaginary
+
+
+def outputs(sample: Callable[[Any], jax.Array], x: Any, draw: Draw) -> jax.Array:
+    """The sketch of `x`, where `sample(x)` gives the sampled entries of its transform."""
+    z = sample(x)
+    if draw.imaginary is None:
+        return z
+    if jnp.iscomplexobj(jax.tree.leaves(x)[0]):
+        # The parts are those of the rows, not of the result: w holds the conjugate rows.
+        w = sample(jax.tree.map(jnp.conj, x)).conj()
+        real, imag = (z + w) * 0.5, (z - w) * -0.5j
+    else:
+        real, imag = z.real, z.imag
+    return select(draw.imaginary, imag, real)
 
 
 @exportable
@@ -102,18 +109,16 @@ class KFJLT(_SampledTransform):
     """The sketch that `kfjlt` makes."""
 
     def _dense(self, x: jax.Array) -> jax.Array:
-        padded = [padded_length(self._basis, n) for n in self.shape]
-        fix = "Use transform='dct', which pads nothing, or pass a Kron or CP."
-        check_fits((*x.shape[: -len(padded)], *padded), x.dtype, "The mixed tensor", fix, x)
+        check_mixable(self._basis, x.shape[: -len(self.shape)], self.shape, x)
         draw = self._draw(self.shape, x.dtype)
         sample = functools.partial(sample_tensor, self._basis, signs=draw.signs, rows=draw.rows)
-        sketch = functools.partial(self._outputs, sample, draw=draw)
+        sketch = functools.partial(outputs, sample, draw=draw)
         return in_cache(sketch, x) if len(self.shape) == 1 else sketch(x)
 
     def _kron(self, x: Kron) -> jax.Array:
         draw = self._draw(self.shape, x.factors[0].dtype)
         sample = functools.partial(sample_kron, self._basis, signs=draw.signs, rows=draw.rows)
-        return self._outputs(sample, x.factors, draw)
+        return outputs(sample, x.factors, draw)
 
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         # A fast transform would move the tensor. Its sampled rows are Kronecker vectors.
@@ -122,7 +127,7 @@ class KFJLT(_SampledTransform):
             times(s, entries(self._basis, i[:, None], jnp.arange(n)[None], n, s.dtype))
             for s, i, n in zip(draw.signs, draw.rows, self.shape, strict=True)
         ]
-        return self._outputs(lambda x: contract_kron_rows(x, factors, blocks), x, draw)
+        return outputs(lambda x: contract_kron_rows(x, factors, blocks), x, draw)
 
     def _columns(self, dtype: DTypeLike, count: int) -> Columns:
         draw = self._draw(self.shape, dtype)
@@ -171,7 +176,7 @@ class FJLT(_SampledTransform, VectorSketch):
             return entries(self._basis, indices, columns, size, real_dtype(x.dtype))
 
         signed = times(x, draw.signs[0].reshape(self.shape))
-        return self._outputs(lambda x: contract_rows(x, rows, self.m, order), signed, draw)
+        return outputs(lambda x: contract_rows(x, rows, self.m, order), signed, draw)
 
 
 def kfjlt(
@@ -187,8 +192,11 @@ def kfjlt(
     - "dct": the orthonormal DCT-II.
     - "hadamard": each mode is padded with zeros to a power of two.
 
-    >>> S = kfjlt(jax.random.key(0), (8,) * 40, 100)
-    >>> S(Kron([jnp.ones(8)] * 40)).shape
+    On Kronecker vectors its variance grows exponentially with the order d. That of `kfjlt_tree`
+    does not.
+
+    >>> S = kfjlt(jax.random.key(0), (1000,) * 3, 100)
+    >>> S(Kron([jnp.ones(1000)] * 3)).shape
     (100,)
     """
     key, (shape, m) = as_key(key), checked_sizes(shape, m)
@@ -210,16 +218,25 @@ def fjlt(
     return FJLT(key, shape, m, *_checked_options((math.prod(shape),), m, transform, replace))
 
 
+def check_mixable(basis: str, batch: Shape, lengths: Sequence[int], x: jax.Array) -> None:
+    padded = [padded_length(basis, n) for n in lengths]
+    fix = "Use transform='dct', which pads nothing, or pass a Kron or CP."
+    check_fits((*batch, *padded), x.dtype, "The mixed tensor", fix, x)
+
+
+def check_transformable(length: int, fix: str) -> None:
+    if length > MAX_TRANSFORM_LENGTH:
+        raise ValueError(
+            f"One transform takes at most 2^29 entries, got {length}, which is too large. {fix}"
+        )
+
+
 def _checked_options(
     lengths: Sequence[int], m: int, transform: str, replace: bool
 ) -> tuple[str, bool]:
     transform = check_choice(transform, "transform", TRANSFORMS)
     replace = as_flag(replace, "replace")
-    if max(lengths) > MAX_TRANSFORM_LENGTH:
-        raise ValueError(
-            f"One transform takes at most 2^29 entries, got {max(lengths)}, which is too large. "
-            "Use kf.kfjlt with shorter modes, as kf.fold makes them."
-        )
+    check_transformable(max(lengths), "Use kf.kfjlt with shorter modes, as kf.fold makes them.")
     available = math.prod(padded_length(transform, n) for n in lengths)
     if m > available and not replace:
         raise ValueError(

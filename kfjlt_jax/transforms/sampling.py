@@ -33,6 +33,33 @@ def sample_rows(
     return tuple(i for word, group in zip(words, groups, strict=True) for i in _digits(word, group))
 
 
+def stratified_pairs(key: jax.Array, lengths: Sequence[int], m: int, width: int) -> jax.Array:
+    """Indices `(len(lengths), ⌈m/width⌉)` below each length, to be read two lengths at a time.
+
+    Each range is cut into m equal parts, and index j is uniform on the `width` parts from j·width,
+    wrapping round at the end. So every index comes about equally often, and exactly so where the
+    cuts fall between indices. The second list of each pair is then shuffled.
+    """
+    count, spans = -(-m // width), [width * n for n in lengths]
+    words = _uniform_words(key, spans + [2**31] * (len(lengths) // 2), count, distinct=False)
+    offsets, order = words[: len(lengths)], words[len(lengths) :]
+    start, rest = _multiples(spans, count, m)
+    indices = (start + (rest + offsets) // np.uint32(m)) % np.array(lengths, np.uint32)[:, None]
+    shuffled = lax.sort((order, indices[1::2]), num_keys=1, is_stable=True)[1]
+    return jnp.stack([indices[::2], shuffled], axis=1).reshape(-1, count).astype(np.int32)
+
+
+def _multiples(spans: Sequence[int], count: int, m: int) -> tuple[jax.Array, jax.Array]:
+    """divmod(j·span, m) for each span and j < `count`, by long multiplication within 32 bits."""
+    whole, part = np.divmod(np.array(spans, np.uint32)[:, None], np.uint32(m))
+    j, step = jnp.arange(count, dtype=np.uint32)[None], 31 - (m - 1).bit_length()
+    quotient = rest = jnp.zeros_like(j)
+    for shift in reversed(range(0, count.bit_length(), step)):
+        rest = (rest << step) + part * ((j >> shift) & np.uint32(2**step - 1))
+        quotient, rest = (quotient << step) + rest // np.uint32(m), rest % np.uint32(m)
+    return j * whole + quotient, rest
+
+
 def draw_until(
     key: jax.Array, shape: Sequence[int], rejects: Callable[[jax.Array], jax.Array]
 ) -> jax.Array:

@@ -52,6 +52,7 @@ MAKERS = {
     "kfjlt": kf.kfjlt,
     "kfjlt-dft": partial(kf.kfjlt, transform="dft", replace=True),
     "kfjlt-dct": partial(kf.kfjlt, transform="dct"),
+    "kfjlt_tree": kf.kfjlt_tree,
     "fjlt-hadamard": partial(kf.fjlt, transform="hadamard"),
     "trp": partial(kf.trp, dist="very_sparse", repeats=2),
     "tensor_sketch": kf.tensor_sketch,

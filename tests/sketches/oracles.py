@@ -32,15 +32,34 @@ def drawn(f):
 
 
 def sampled_transform(S, lengths):
-    signs, rows, imaginary = drawn(lambda: S._draw(lengths, np.float32))
-    mixers = [unitary(S.transform, n) * np.sign(s) for n, s in zip(lengths, signs, strict=True)]
-    sampled = kron(mixers)[np.ravel_multi_index(rows, [len(F) for F in mixers])]
+    return drawn_transform(S, drawn(lambda: S._draw(lengths, np.float32)))
+
+
+def drawn_transform(S, draw):
+    signs, rows, imaginary = draw
+    mixers = [unitary(S.transform, len(s)) * np.sign(s) for s in signs]
+    sampled = row_kron([F[i] for F, i in zip(mixers, rows, strict=True)])
     size = math.prod(len(F) for F in mixers)
     if S.transform != "real_dft":
         return math.sqrt(size / S.m) * sampled
     pairs, odd = sampled[: S.m // 2], sampled[S.m // 2 * 2 :]
     parts = [pairs.real, pairs.imag, odd.imag if imaginary[-1] else odd.real]
     return math.sqrt(2 * size / S.m) * np.concatenate(parts)
+
+
+def kfjlt_tree(S):
+    """Each entry of the queue is a matrix, with the leaves that its columns run over."""
+    if math.prod(S.shape) <= S.m:
+        return np.eye(S.m, math.prod(S.shape))
+    nodes = drawn(lambda: S._nodes(np.float32))
+    lengths = nodes.lengths[: len(nodes) + 1]
+    queue = [(np.eye(n), [k]) for k, n in enumerate(lengths)]
+    for draw in drawn(lambda: [nodes.draw(t) for t in range(len(nodes))]):
+        (A, left), (B, right), *queue = queue
+        queue.append((drawn_transform(S, draw) @ np.kron(A, B), left + right))
+    ((matrix, leaves),) = queue
+    matrix = matrix.reshape(S.m, *(lengths[k] for k in leaves))
+    return matrix.transpose(0, *(1 + np.argsort(leaves))).reshape(S.m, -1)
 
 
 def count_matrix(buckets, signs, m):
@@ -82,6 +101,7 @@ def exact_leverage_sampling(S):
 
 ORACLES = {
     "KFJLT": lambda S: sampled_transform(S, S.shape),
+    "KFJLTTree": kfjlt_tree,
     "FJLT": lambda S: sampled_transform(S, (math.prod(S.shape),)),
     "TRP": trp,
     "RandomProjection": random_projection,

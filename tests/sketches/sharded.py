@@ -20,6 +20,7 @@ SHAPE, M = (16, 12, 20), 6
 # For each sketch: the axis types and modes to shard a tensor on, and the axis types for a batch.
 CASES = {
     "kfjlt": ([("Explicit", 0), ("Auto", 1), ("Auto", 2)], ["Auto", "Explicit"]),
+    "kfjlt_tree": ([("Explicit", 0), ("Auto", 2)], ["Auto"]),
     "fjlt-hadamard": ([("Auto", 1)], []),
     "trp": ([("Explicit", 2)], []),
     "tensor_sketch": ([("Auto", 2)], ["Auto"]),

@@ -19,6 +19,7 @@ USES = {
     "name",
     [
         "kfjlt-dft",
+        "kfjlt_tree",
         "trp",
         "tensor_sketch",
         "modewise",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.sketches.sharded import M
+from tests.sketches.sharded import SHAPE, M
 
 
 def test_sharded_inputs_give_the_same_sketch_without_being_gathered():
@@ -24,6 +24,9 @@ def test_sharded_inputs_give_the_same_sketch_without_being_gathered():
         assert outcome["error"] < 100 * np.finfo(np.float32).eps, case
         if case.startswith("batch"):
             assert outcome["exchanged"] == 0, case
+        elif case.startswith("tensor kfjlt_tree"):
+            # The sum comes at the node that takes the sharded mode, where another mode may be left.
+            assert 0 < outcome["exchanged"] <= M * SHAPE[2], case
         elif case.startswith("tensor") and "gradient" not in case:
             # The largest output here is that of `matmul`, with four columns.
             assert 0 < outcome["exchanged"] <= 4 * M, case

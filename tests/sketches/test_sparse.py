@@ -29,7 +29,7 @@ def one_row(key, shape, m):
 
 @pytest.mark.parametrize(
     "maker",
-    [kf.kfjlt, kf.trp, kf.tensor_sketch, MAKERS["modewise"], wide_middle, one_row],
+    [kf.kfjlt, kf.kfjlt_tree, kf.trp, kf.tensor_sketch, MAKERS["modewise"], wide_middle, one_row],
 )
 def test_ten_to_the_sixteen_entries_give_the_sum_of_one_hot_kronecker_vectors(maker):
     S, indices, values = maker(KEY, HUGE, 6), scattered(HUGE, 5), normal(5)
