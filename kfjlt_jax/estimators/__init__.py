@@ -6,8 +6,10 @@ except ModuleNotFoundError as error:
     if error.name != "sklearn":
         raise
     raise ModuleNotFoundError(
-        "kfjlt_jax.estimators needs scikit-learn. Install it with pip install 'kfjlt_jax[sklearn]'.",
+        "kfjlt_jax.estimators needs scikit-learn. Run pip install 'kfjlt_jax[sklearn]'.",
         name=error.name,
     ) from error
 
-__all__: list[str] = []
+from kfjlt_jax.estimators.polynomial import PolynomialSketch
+
+__all__ = ["PolynomialSketch"]
