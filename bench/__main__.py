@@ -17,6 +17,7 @@ SECTIONS = [
     "sampling",
     "general",
     "features",
+    "polynomial",
     "phases",
     "streaming",
     "default_call",

@@ -9,6 +9,7 @@ import numpy as np
 
 import kfjlt_jax as kf
 from bench.papers.study import Study, median_seconds, trials
+from bench.timing import measure
 
 
 def modewise(key, shape, m):
@@ -18,6 +19,7 @@ def modewise(key, shape, m):
 MAKERS = {
     "kfjlt": kf.kfjlt,
     "kfjlt, hadamard": functools.partial(kf.kfjlt, transform="hadamard"),
+    "kfjlt_tree": kf.kfjlt_tree,
     "trp": kf.trp,
     "trp, repeats=5": functools.partial(kf.trp, repeats=5),
     "tensor_sketch": kf.tensor_sketch,
@@ -75,24 +77,41 @@ def distortion(study):
 
 
 def order(study):
-    """The 95th percentile as the order grows, for modes of size 16 and m = 1024."""
-    orders, names = (3, 5, 8), ("kfjlt", "trp", "tensor_sketch")
+    """The median and the 95th percentile as the order grows, for modes of size 16 and m = 1024."""
+    orders, names = (3, 4, 6, 8, 16, 32), ("kfjlt_tree", "kfjlt", "tensor_sketch", "trp")
     figure, axes = study.panels(1, 2, sharey=True)
     print_row("sketch", "factors", *(f"d = {d}" for d in orders))
     for name in study.progress(names):
-        tails = []
+        levels = []
         for d in orders:
             peaked = np.eye(16, dtype=np.float32)[0] + 0.05 * normal(d, 16)
             x = kf.Kron(list(np.stack([normal(d, 16), peaked], axis=1)))
-            values = trials_of(study, name, (16,) * d, 1024, [x], count=200)
-            tails.append(np.quantile(values, 0.95, axis=0))
-        for axis, kind, tail in zip(axes, ("normal", "peaked"), np.transpose(tails), strict=True):
-            print_row(name, kind, *(f"{value:.2f}" for value in tail))
-            axis.semilogy(orders, tail, "o-", ms=3, label=name)
+            values = trials_of(study, name, (16,) * d, 1024, [x], count=400)
+            levels.append(np.quantile(values, [0.5, 0.95], axis=0))
+        for axis, kind, (medians, tails) in zip(
+            axes, ("normal", "peaked"), np.transpose(levels), strict=True
+        ):
+            print_row(name, kind, *map("{:.2f} ({:.2f})".format, medians, tails))
+            axis.loglog(orders, medians, "o-", ms=3, label=name)
             axis.set(xlabel="order d", title=f"{kind} factors")
-    axes[0].set(ylabel="distortion, 95th percentile")
+            axis.set_xticks(orders, map(str, orders))
+            axis.set_xticks([], minor=True)
+    axes[0].set(ylabel="median distortion")
     axes[0].legend(fontsize=8)
     study.save(figure)
+
+
+def order_cost(study):
+    """The first call and later ones, on 256 Kronecker vectors with modes of 16 and m = 1024."""
+    orders, key = (4, 8, 16, 32, 40), jax.random.key(0)
+    print_row("sketch", *(f"d = {d}" for d in orders))
+    for name in study.progress(("kfjlt_tree", "kfjlt")):
+        cells = []
+        for d in orders:
+            x = jax.device_put(kf.Kron(list(normal(d, 256, 16) / 4)))
+            spent = measure(functools.partial(MAKERS[name](key, (16,) * d, 1024), x), seconds=0.2)
+            cells.append(f"{spent['compile_seconds']:.1f} s, {1e3 * spent['seconds']:.2g} ms")
+        print_row(name, *cells)
 
 
 def sizes(study):
@@ -100,7 +119,7 @@ def sizes(study):
     shape, aim = (32, 32, 32), {"eps": 0.25, "delta": 0.05}
     x = kf.Kron(list(normal(3, 1, 32)))
     print_row("sketch", "rows", "failures on 4000 fresh keys")
-    for name in study.progress(("kfjlt", "trp", "tensor_sketch")):
+    for name in study.progress(("kfjlt", "kfjlt_tree", "trp", "tensor_sketch")):
         m = kf.calibrate(jax.random.key(0), MAKERS[name], x, **aim)
         print_row(name, m, f"{np.mean(trials_of(study, name, shape, m, [x], 4000) > 0.25):.1%}")
     print_row("bounds.gaussian", kf.bounds.gaussian(**aim), "")
@@ -109,7 +128,7 @@ def sizes(study):
 
 
 def main():
-    parts = {part.__name__: part for part in (cost, distortion, order, sizes)}
+    parts = {part.__name__: part for part in (cost, distortion, order, order_cost, sizes)}
     parser = argparse.ArgumentParser(prog="python -m bench.choosing", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--out", type=Path, default=Path("bench/results"), help="for the figure")

@@ -3,6 +3,9 @@
 Each of 24 inputs gives the factor (1, s·x, (s·x)², (s·x)³). Their Kronecker product holds every
 monomial of degree up to 3 in each input. The scales s sit before the sketch, and their gradient
 through it reveals which inputs matter.
+
+A plain KFJLT serves at this order only because the 1 dominates each factor. Other vectors of 24
+modes need `kf.kfjlt_tree`.
 """
 
 import jax

@@ -6,36 +6,33 @@ Those have 65³ = 274,625 entries. A sketch keeps their inner products in far fe
 The data are Alpaydin and Kaynak's 8 × 8 digits, which ship with scikit-learn.
 """
 
-import jax
 import matplotlib.pyplot as plt
-import numpy as np
 from sklearn.datasets import load_digits
+from sklearn.kernel_approximation import Nystroem
+from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import Normalizer, StandardScaler
 
-import kfjlt_jax as kf
+from kfjlt_jax.estimators import PolynomialSketch
 
 images, labels = load_digits(return_X_y=True)
-train, test = train_test_split(np.arange(len(labels)), test_size=0.4, random_state=0)
-x = images - images[train].mean(axis=0)
-z = np.c_[np.ones(len(x)), x / np.linalg.norm(x, axis=1, keepdims=True)]
+x, x_test, y, y_test = train_test_split(images, labels, test_size=0.4, random_state=0)
 
 
-def error_rate(kernel):
-    """The test error of kernel ridge regression on one-hot labels."""
-    gram = kernel[np.ix_(train, train)] + 0.3 * np.eye(len(train))
-    scores = kernel[np.ix_(test, train)] @ np.linalg.solve(gram, np.eye(10)[labels[train]])
-    return np.mean(scores.argmax(axis=1) != labels[test])
+def error_rate(features):
+    steps = StandardScaler(with_std=False), Normalizer(), features, RidgeClassifier(0.3)
+    return 1 - make_pipeline(*steps).fit(x, y).score(x_test, y_test)
 
 
-sizes, errors = (100, 400, 1600), {}
-for maker in (kf.kfjlt, kf.tensor_sketch):
-    features = [np.asarray(maker(jax.random.key(0), (65,) * 3, m)(kf.Kron([z] * 3))) for m in sizes]
-    errors[maker.__name__] = [error_rate(f @ f.T) for f in features]
-    print(f"{maker.__name__}, {sizes[-1]} features: {errors[maker.__name__][-1]:.1%} wrong")
-    plt.semilogx(sizes, errors[maker.__name__], "o-", label=maker.__name__)
+kernel = {"degree": 3, "gamma": 1, "coef0": 1, "random_state": 0}
+errors = {m: error_rate(PolynomialSketch(n_components=m, **kernel)) for m in (100, 400, 1600)}
+# Nyström's features on every training point give the exact kernel's model.
+exact = error_rate(Nystroem("poly", n_components=len(x), **kernel))
+linear = error_rate("passthrough")
+print(f"wrong: linear {linear:.1%}, 1600 features {errors[1600]:.1%}, exact cubic {exact:.1%}")
 
-linear, exact = error_rate(z @ z.T), error_rate((z @ z.T) ** 3)
-print(f"linear model: {linear:.1%} wrong; exact cubic kernel: {exact:.1%} wrong")
+plt.semilogx(errors.keys(), errors.values(), "o-", label="sketched cubic kernel")
 plt.axhline(linear, color="grey", linestyle=":", label="linear model")
 plt.axhline(exact, color="black", linestyle="--", label="exact cubic kernel")
 plt.gca().set(xlabel="sketched features", ylabel="test error", ylim=(0, None))

@@ -66,15 +66,15 @@ class Monomials:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SketchedPowers:
-    """Σₖ wₖ·pₖ, where p₁ is u, and pₖ is a two-mode KFJLT of pₖ₋₁ ⊗ u.
+    """Horner's rule, h ← Φ(h ⊗ u) + wₖ·u for k from d − 1 to 1, where each Φ is a two-mode KFJLT.
 
-    The nodes are those of `kfjlt_tree`, but in a row, so that every power is made on the way. The
-    powers are uncorrelated, and so can share their columns. Sketching (u, √c)^⊗d whole would put
-    the noise of d nodes on the constant and the linear term, which often hold most of the kernel.
+    These are the nodes of `kfjlt_tree`, in a row. Their signs leave the powers uncorrelated, so all
+    share the same columns. Sketching (u, √c)^⊗d whole would put the noise of every node on the
+    constant and the linear term, which often hold most of the kernel.
 
-    The powers are `(m, 1)` or `(m, 2)`, as `signs` is, and their signed sum along the second axis
-    is the output. Where u does not fit, each use of it is a CountSketch of its own, in `hashes`.
-    The constant takes the last column, whose sum moves to the first.
+    h is as long as `signs` `(m, 1)` or `(m, 2)`, and its signed sums along that second axis are the
+    output. Where u does not fit, each use of it is a CountSketch of its own, in `hashes`. The
+    constant takes the last column, whose entry is added to the first.
     """
 
     gamma: float
@@ -150,13 +150,14 @@ def _sum_of_powers(
     # At the length of its output, each side of a node keeps its norm.
     uses = jnp.pad(jnp.moveaxis(uses, 1, 0), [(0, 0), (0, 0), (0, signs.size - uses.shape[2])])
 
-    def step(carry: tuple, job: tuple[jax.Array, Draw]) -> tuple[tuple, None]:
-        (power, total), (k, draw) = carry, job
-        power = nodes.apply((power, uses[k if len(uses) > 1 else 0]), draw)
-        return (power, total + weights[k + 1] * power), None
+    def step(h: jax.Array, job: tuple[jax.Array, Draw]) -> tuple[jax.Array, None]:
+        k, draw = job
+        u = uses[k if len(uses) > 1 else 0]
+        return nodes.apply((h, u), draw) + weights[k] * u, None
 
-    total = weights[1] * uses[0]
+    total = uses[0]
     if nodes is not None:
-        jobs = jnp.arange(1, len(nodes) + 1), nodes.stacked(0, len(nodes))
-        (_, total), _ = lax.scan(step, (uses[0], total), jobs)
+        total, _ = lax.scan(
+            step, total, (jnp.arange(len(nodes), 0, -1), nodes.stacked(0, len(nodes)))
+        )
     return sum(jnp.unstack(total.reshape(-1, *signs.shape) * signs[None], axis=2))
