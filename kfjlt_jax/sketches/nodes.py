@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +103,7 @@ class Nodes:
             return queue[0]
         read = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
 
-        def step(ring: jax.Array, job: tuple[jax.Array, Draw]) -> tuple[jax.Array, None]:
+        def step(ring: jax.Array, job: tuple[Any, Draw]) -> tuple[jax.Array, None]:
             (left, right, free), draw = job
             y = self.apply((read(ring, left), read(ring, right)), draw)
             return lax.dynamic_update_index_in_dim(ring, y, free, 0), None
