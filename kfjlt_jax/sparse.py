@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax import printing
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import scaled
@@ -13,10 +14,12 @@ from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import as_shape, check_fits
 from kfjlt_jax.inputs.sparse import as_indices, listed
 
+_SHOWN = 4  # entries
+
 
 @exportable
 @jax.tree_util.register_pytree_node_class
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class Sparse:
     """A tensor of this `shape` that holds `values` `(nnz,)` at `indices` `(nnz, d)`. A pytree.
 
@@ -49,6 +52,22 @@ class Sparse:
         tensor = object.__new__(cls)
         vars(tensor).update(indices=leaves[0], values=leaves[1], shape=shape)
         return tensor
+
+    def __repr__(self) -> str:
+        try:
+            *batch, count = self.values.shape
+        except (AttributeError, TypeError, ValueError):
+            return printing.fields(self)
+        title = f"{printing.subject('Sparse', batch)} of {printing.size(self.shape)}"
+        title += (
+            f" with {count:,} stored {'entry' if count == 1 else 'entries'} of {self.values.dtype}"
+        )
+        indices, values = printing.values(self.indices), printing.values(self.values)
+        if batch or indices is None or values is None or indices.shape[:-1] != (count,):
+            return title
+        first = zip(indices[:_SHOWN].tolist(), values[:_SHOWN].tolist(), strict=True)
+        lines = [f"  {tuple(index)}  {value:.6g}" for index, value in first]
+        return "\n".join([title, *lines, *["  …"] * (count > _SHOWN)])
 
     def to_dense(self) -> jax.Array:
         """The tensor as an array."""

@@ -3,14 +3,20 @@
 import dataclasses
 import enum
 import functools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from kfjlt_jax import printing
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import einsum, gram_of, safe_divide, safe_norm
 from kfjlt_jax.structured import CP
+
+# Above this `cancellation`, the largest components say little by themselves.
+CANCELLING = 3
 
 
 class Status(enum.IntEnum):
@@ -23,7 +29,7 @@ class Status(enum.IntEnum):
 
 @exportable
 @pytree
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A CP decomposition and the evidence about it. A pytree.
 
@@ -52,6 +58,41 @@ class Fit:
         It is large where components diverge and cancel. It is computed from the model.
         """
         return _cancellation(self.cp)
+
+    def __repr__(self) -> str:
+        try:
+            *batch, rank = self.cp.weights.shape
+            shape = [f.shape[-2] for f in self.cp.factors]
+        except (AttributeError, IndexError, TypeError, ValueError):
+            return printing.fields(self)
+        rows = {
+            "rel_error": printing.numbers(self.rel_error, ".4g"),
+            "status": printing.counted(self.status, {s.value: s.name for s in Status}),
+            "n_sweeps": printing.numbers(self.n_sweeps, ".0f"),
+            "sketch": self.sketch,
+            "weights": None if batch else printing.listed(self.cp.weights),
+        }
+        title = f"{printing.subject('Fit', batch)} of rank {rank} to a tensor of"
+        return printing.block(f"{title} {printing.size(shape)}", rows, self._remarks())
+
+    def _remarks(self) -> Iterator[str]:
+        weights, status = printing.values(self.cp.weights), printing.values(self.status)
+        if weights is None or status is None or weights.dtype.kind != "f":
+            return
+        if (status == Status.NONFINITE).any():
+            yield "NONFINITE: NaN or infinity in an input, a negative l2, or an overflow."
+        with jax.ensure_compile_time_eval():
+            ratios = printing.values(self.cancellation)
+        if ratios is not None and (cancelling := ratios > CANCELLING).any():
+            yield (
+                f"Components cancel{printing.share(cancelling)} (cancellation "
+                f"{ratios[cancelling].max():.3g}): do not read them singly. Try l2=1e-4 or "
+                "nonnegative=True."
+            )
+        if (zero := weights <= np.finfo(weights.dtype).eps * weights.max(-1, keepdims=True)).any():
+            count = f"{'up to ' * (zero.ndim > 1)}{zero.sum(-1).max()} of {zero.shape[-1]}"
+            where = printing.share(zero.any(-1))
+            yield f"Components are zero{where} ({count}): a lower rank will do."
 
 
 @jax.jit

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.typing import ArrayLike
 
+from kfjlt_jax import printing
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.loop import select
@@ -72,6 +73,19 @@ class ALSState:
     def converged(self) -> jax.Array:
         """Whether `cp_als` with `polish=0` would have stopped by now."""
         return self._iterate.watch.settled
+
+    def __repr__(self) -> str:
+        try:
+            *batch, rank = self._iterate.model.weights.shape
+        except (AttributeError, TypeError, ValueError):
+            return f"ALSState of a tensor of {printing.size(self._shape)}"
+        rows = {
+            "rel_error": printing.numbers(self.rel_error, ".4g"),
+            "n_sweeps": printing.numbers(self.n_sweeps, ".0f"),
+            "converged": printing.counted(self.converged, {1: "True", 0: "False"}),
+        }
+        title = f"{printing.subject('ALSState', batch)} of rank {rank} for a tensor of"
+        return printing.block(f"{title} {printing.size(self._shape)}", rows)
 
 
 @functools.partial(Quick, static=2)

@@ -33,7 +33,9 @@ class Compressed:
     dtype: np.dtype = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        return f"Compressed(shape={self.shape}, m={self.m}, dtype={self.dtype})"
+        batch = getattr(next(iter(jax.tree.leaves(self._fibres)), None), "shape", ())[:-2]
+        batched = f", batch={batch}" if batch else ""
+        return f"Compressed(shape={self.shape}, m={self.m}, dtype={self.dtype}{batched})"
 
     def __add__(self, other: Any) -> "Compressed":
         if type(other) is int and other == 0:  # where the built-in sum starts
