@@ -13,6 +13,7 @@ SECTIONS = [
     "cp",
     "first_call",
     "recovery",
+    "ranks",
     "sparse",
     "sampling",
     "general",

@@ -8,12 +8,15 @@ from kfjlt_jax.cp.als import cp_als
 from kfjlt_jax.cp.compression.compress import compress
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.diagnostics import core_consistency, factor_match_score
+from kfjlt_jax.cp.ranks.result import RankScan
+from kfjlt_jax.cp.ranks.scan import rank_scan
 from kfjlt_jax.cp.result import Fit, Status
 from kfjlt_jax.cp.stepwise import ALSState, cp_als_init, cp_als_sweep
 from kfjlt_jax.io.files import load, save
 from kfjlt_jax.io.tns import read_tns
 from kfjlt_jax.linalg.least_squares import lstsq
 from kfjlt_jax.linalg.ranges import low_rank, range_finder
+from kfjlt_jax.plotting.plot import plot
 from kfjlt_jax.sizing.calibration import calibrate
 from kfjlt_jax.sizing.coherence import coherence, leverage_scores, modewise_coherence
 from kfjlt_jax.sizing.distortion import distortion
@@ -36,6 +39,7 @@ __all__ = [
     "Fit",
     "KhatriRao",
     "Kron",
+    "RankScan",
     "Sketch",
     "Sparse",
     "Status",
@@ -62,8 +66,10 @@ __all__ = [
     "lstsq",
     "modewise",
     "modewise_coherence",
+    "plot",
     "random_projection",
     "range_finder",
+    "rank_scan",
     "read_tns",
     "save",
     "tensor_sketch",

@@ -72,8 +72,9 @@ def _program(step: Step) -> Any:
     return _PROGRAMS[getattr(step, "light", False)].outermost
 
 
-def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> Any:
-    """`carry, made = first(carry, shared)`, then `carry = step(carry, made, shared)` for each step.
+def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> tuple[Any, Step]:
+    """Run `carry, made = first(carry, shared)`. Returns that carry, and a function that takes one
+    through `carry = step(carry, made, shared)` for each step.
 
     The steps are hashable, and each is a program of its own. XLA compiles a program mostly on one
     core, so on the first call each is compiled on another thread while the next is traced.
@@ -84,11 +85,16 @@ def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) 
     return _chained(lambda step, *args: _program(step)(step, *args), first, steps, carry, shared)
 
 
-def _chained(apply: Step, first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> Any:
+def _chained(
+    apply: Step, first: Step, steps: tuple[Step, ...], carry: Any, shared: Any
+) -> tuple[Any, Step]:
+    def rest(carry: Any) -> Any:
+        for step in steps:
+            carry = apply(step, carry, made, shared)
+        return carry
+
     carry, made = apply(first, carry, shared)
-    for step in steps:
-        carry = apply(step, carry, made, shared)
-    return carry
+    return carry, rest
 
 
 def _signature(x: jax.Array) -> jax.ShapeDtypeStruct:
@@ -109,4 +115,5 @@ def _compile_ahead(first: Step, steps: tuple[Step, ...], tree: Any, signatures: 
             pool.submit(traced.lower().compile)
             return jax.tree.map(lambda x: x.update(sharding=place), traced.out_info)
 
-        _chained(submit, first, steps, *tree.unflatten(signatures))
+        carry, rest = _chained(submit, first, steps, *tree.unflatten(signatures))
+        rest(carry)

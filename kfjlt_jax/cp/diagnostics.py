@@ -14,7 +14,10 @@ from kfjlt_jax._numerics import abs2, einsum
 from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.checks import check_fits, known_false
 from kfjlt_jax.linalg.factorisations import pseudoinverse
-from kfjlt_jax.structured import CP, checked_cp
+from kfjlt_jax.sparse import Sparse, as_sparse
+from kfjlt_jax.structured import CP, checked_cp, kron_rows
+
+_CHUNK = 2**20  # products that exist at once
 
 
 def _unit_columns(factor: jax.Array) -> jax.Array:
@@ -42,7 +45,7 @@ def factor_match_score(cp_a: Any, cp_b: Any) -> jax.Array:
             f"The models must be of one shape, got {_shape(a)} and {_shape(b)}. "
             "To compare only the modes they share, pass CP(None, those factors)."
         )
-    return _match(*sorted((a, b), key=lambda cp: len(cp.weights)))
+    return matches(*sorted((a, b), key=lambda cp: len(cp.weights)))[0]
 
 
 def _best_columns(scores: np.ndarray) -> np.ndarray:
@@ -50,7 +53,8 @@ def _best_columns(scores: np.ndarray) -> np.ndarray:
 
 
 @jit_on_auto_axes
-def _match(smaller: CP, larger: CP) -> jax.Array:
+def matches(smaller: CP, larger: CP) -> tuple[jax.Array, jax.Array]:
+    """The mean score of the smaller model's components, and the score of each."""
     pairs = zip(smaller.factors, larger.factors, strict=True)
     cosines = [dot(_unit_columns(f).conj().T, _unit_columns(g)) for f, g in pairs]
     scores = jnp.abs(math.prod(cosines))
@@ -58,8 +62,9 @@ def _match(smaller: CP, larger: CP) -> jax.Array:
     columns = jax.pure_callback(
         _best_columns, shape, jax.lax.stop_gradient(scores), vmap_method="sequential"
     )
-    matched = jnp.take_along_axis(scores, columns[:, None], axis=1).mean()
-    return jnp.where(jnp.isnan(scores).any(), jnp.nan, matched)
+    matched = jnp.take_along_axis(scores, columns[:, None], axis=1)[:, 0]
+    matched = jnp.where(jnp.isnan(scores).any(), jnp.nan, matched)
+    return matched.mean(), matched
 
 
 def core_consistency(X: Any, cp: Any, *, mask: Any = None) -> jax.Array:
@@ -68,34 +73,67 @@ def core_consistency(X: Any, cp: Any, *, mask: Any = None) -> jax.Array:
     It is 100 · (1 − ‖G − I‖² / R), where G is the least-squares Tucker core for the model's
     factors, with each weight spread evenly over the modes, and I has ones on its superdiagonal.
     It falls sharply, often below zero, once the rank is too high. Entries that `mask` hides are
-    filled in from the model. The cost is one pass over `X`.
+    filled in from the model. The cost is one pass over `X`, which may be sparse.
     """
-    values, observed = as_tensor(X, mask)
+    sparse = as_sparse(X, "X")
+    if sparse and mask is not None:
+        raise ValueError(
+            "Core consistency takes a sparse tensor only with no mask: filling its gaps from the "
+            "model would leave little else. Judge the fit on held-out entries, as rank_scan does."
+        )
+    values, observed = (sparse, None) if sparse else as_tensor(X, mask)
     model = checked_cp(cp, "cp")
     if _shape(model) != values.shape:
         raise ValueError(
             f"cp is a model of shape {_shape(model)}, but X has shape {values.shape}. "
             "Pass the tensor that the model was fitted to."
         )
-    core = (len(model.weights),) * values.ndim
-    check_fits(core, values.dtype, "The Tucker core", "Lower the rank.")
-    score, finite = _consistency(values, observed, model)
+    rank = len(model.weights)
+    check_fits(
+        (rank,) * len(values.shape), model.weights.dtype, "The Tucker core", "Lower the rank."
+    )
+    score, finite = consistency(values, observed, model, jax.device_put(np.int32(rank)))
     if known_false(finite):
         raise ValueError("X holds NaN or infinity. Pass mask=np.isfinite(X), as for the fit.")
     return score
 
 
 @jit_on_auto_axes
-def _consistency(X: jax.Array, observed: jax.Array | None, cp: CP) -> tuple[jax.Array, jax.Array]:
-    """The score, and whether the entries that it came from are finite."""
-    core = X if observed is None else select(observed, X, cp.to_dense())
-    rank, order, finite = len(cp.weights), core.ndim, jnp.isfinite(core).all()
+def consistency(
+    X: jax.Array | Sparse, observed: jax.Array | None, cp: CP, rank: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The score, and whether the entries that it came from are finite.
+
+    The columns of `cp` from `rank` on must be zero. They let several ranks share this code.
+    """
+    slots, order = np.arange(len(cp.weights), dtype=np.int32), len(cp.factors)
     signed = times(cp.weights, math.prod(norms(f, axis=0) for f in cp.factors))
     sizes = jnp.abs(signed)
     roots = jnp.where(sizes == 0, 1, sizes) ** (1 / order)
-    for factor in reversed(cp.factors):
-        inverse = pseudoinverse(_unit_columns(factor))
-        core = promoting(einsum)("ri,...i->r...", over(inverse, roots[:, None]), core)
-    ideal = jnp.where(sizes == 0, 1, ratio(signed, sizes)).astype(core.dtype)
-    gap = core.at[(np.arange(rank),) * order].add(-ideal)
-    return 100 * (1 - jnp.sum(abs2(gap)) / rank), finite
+    inverses = [over(pseudoinverse(_unit_columns(f)), roots[:, None]) for f in cp.factors]
+    if isinstance(X, Sparse):
+        core, finite = _sparse_core(X, inverses), jnp.isfinite(X.values).all()
+    else:
+        core = X if observed is None else select(observed, X, cp.to_dense())
+        finite = jnp.isfinite(core).all()
+        for inverse in reversed(inverses):
+            core = promoting(einsum)("ri,...i->r...", inverse, core)
+    ideal = jnp.where(slots < rank, jnp.where(sizes == 0, 1, ratio(signed, sizes)), 0)
+    gaps = abs2(core.at[(slots,) * order].add(-ideal.astype(core.dtype)))
+    return 100 * (1 - gaps.sum() / rank.astype(gaps.dtype)), finite
+
+
+def _sparse_core(X: Sparse, inverses: list[jax.Array]) -> jax.Array:
+    """`X` times these matrices `(R, n)` along its modes."""
+    rank, order = len(inverses[0]), len(inverses)
+    size = max(min(_CHUNK // rank ** (order - 1), len(X.values)), 1)
+    spare = -len(X.values) % size
+    indices = jnp.pad(X.indices, [(0, spare), (0, 0)]).reshape(-1, size, order)
+    values = jnp.pad(X.values, (0, spare)).reshape(-1, size)
+
+    def add(core: jax.Array, chunk: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        first, *others = (inverse.T[chunk[0][:, k]] for k, inverse in enumerate(inverses))
+        return core + dot(times(first.T, chunk[1]), kron_rows(others)).reshape(core.shape), None
+
+    zeros = jnp.zeros((rank,) * order, promoting(jnp.result_type)(values, inverses[0]))
+    return jax.lax.scan(add, zeros, (indices, values))[0]

@@ -42,6 +42,13 @@ def checked_call(
     """The arguments of a fit, checked. The cheap checks come first."""
     key, rank, l2 = as_key(key), as_size(rank, "rank"), as_penalty(l2)
     data, traits = describe(X, mask)
+    return traits, *checked_fit(key, data, traits, rank, init, l2, **given)
+
+
+def checked_fit(
+    key: jax.Array, data: Any, traits: Traits, rank: int, init: Any, l2: jax.Array, **given: Any
+) -> tuple[Options, Arrays]:
+    """The checks that need the data, as `describe` gives it."""
     check_rank(rank, traits)
     start, init = as_start(init, traits, rank)
     options = checked_options(traits, rank, start=start, **given)
@@ -49,7 +56,7 @@ def checked_call(
     init = jax.tree.map(lambda x: x.astype(data.dtype), init)
     l2 = l2.astype(real_dtype(data.dtype))
     l2 = l2 * data.weight if isinstance(data, Stored) else l2  # as its squared error is
-    return traits, options, Arrays(key, data, init, l2)
+    return options, Arrays(key, data, init, l2)
 
 
 @Quick

@@ -187,6 +187,17 @@ def _modes(value: Any, name: str, order: int) -> tuple[int, ...]:
     return tuple(sorted({mode % order for mode in modes}))
 
 
+def nonnegative_modes(nonnegative: Any, order: int) -> tuple[int, ...]:
+    if type(nonnegative).__name__ == "bool":  # Python's or NumPy's
+        nonnegative = range(order) if nonnegative else ()
+    elif isinstance(nonnegative, int):  # 0 and 1 could as well mean False and True
+        raise TypeError(
+            f"nonnegative must be a bool or a list of modes, got {nonnegative}. "
+            f"For that one mode pass [{nonnegative}]."
+        )
+    return _modes(nonnegative, "nonnegative", order)
+
+
 def _free_modes(traits: Traits, start: str, fixed_modes: Any, nonnegative: Any) -> Modes:
     order = len(traits.shape)
     fixed = _modes(fixed_modes, "fixed_modes", order)
@@ -201,14 +212,7 @@ def _free_modes(traits: Traits, start: str, fixed_modes: Any, nonnegative: Any) 
             "fixed_modes names every mode, which leaves no factor to fit. Free one mode, or fit "
             "the weights alone with kf.lstsq."
         )
-    if type(nonnegative).__name__ == "bool":  # Python's or NumPy's
-        nonnegative = range(order) if nonnegative else ()
-    elif isinstance(nonnegative, int):  # 0 and 1 could as well mean False and True
-        raise TypeError(
-            f"nonnegative must be a bool or a list of modes, got {nonnegative}. "
-            f"For that one mode pass [{nonnegative}]."
-        )
-    constrained = _modes(nonnegative, "nonnegative", order)
+    constrained = nonnegative_modes(nonnegative, order)
     if constrained and traits.complex:
         raise ValueError("nonnegative needs a real tensor, got a complex one. Leave it out.")
     return Modes(free, tuple(mode for mode in constrained if mode in free))

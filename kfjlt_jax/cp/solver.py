@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.compiling import Quick, run_programs, staged
+from kfjlt_jax._jax.compiling import Quick, Step, run_programs, staged
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import LONG, scaled
 from kfjlt_jax.cp import draws
@@ -27,30 +28,39 @@ from kfjlt_jax.structured import CP
 
 def fit(plan: Plan, rank: int, arrays: Arrays) -> Fit:
     if not (plan.differentiate_optimum and staged(arrays)):
-        return _solve(plan, rank, arrays)
-    found = _solve(plan, rank, lax.stop_gradient(arrays))
+        return fitter(plan, arrays)(rank)
+    found = fitter(plan, lax.stop_gradient(arrays))(rank)
     inputs = arrays.data, _fixed(plan.modes, arrays.init), arrays.l2
     return with_derivative_of_optimum(plan.modes, found, inputs)
 
 
-def _solve(plan: Plan, rank: int, arrays: Arrays) -> Fit:
-    """Under a trace or on a mesh, the whole fit is one program.
+def fitter(plan: Plan, arrays: Arrays) -> Callable[[int], Fit]:
+    """The fit at any rank that has this plan. Under a trace or on a mesh, it is one program.
 
     Otherwise the first call is kept short. Each stage is a program, the model has spare rows so
-    that neighbouring ranks share those, and the search is compiled only when a fit needs it.
+    that the ranks share those and the set-up, and the search is compiled only when a fit needs it.
     """
     arrays = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), arrays)
     if staged(arrays) or any(len(x.sharding.device_set) > 1 for x in jax.tree.leaves(arrays)):
-        return _whole_fit(dataclasses.replace(plan, slots=rank), arrays)
-    first, steps = SetUp.of(plan), map(_Staged, plan.stages)
-    count = jax.device_put(np.int32(rank))
-    last = _Finish(plan, light=max(arrays.data.shape) <= LONG)
-    result, state, doubts = run_programs(first, (*steps, last), count, arrays)
-    if plan.search and jax.device_get(doubts):
-        result = _from_search(plan, state, arrays)
-    if rank == plan.slots:
-        return result
-    return dataclasses.replace(result, cp=_first_columns(rank, result.cp))
+        return lambda rank: _whole_fit(dataclasses.replace(plan, slots=rank), arrays)
+    # Plans that differ only in their way to the end share the code for it.
+    ending = dataclasses.replace(plan, prepare=as_it_is, stages=())
+    finish = _Finish(ending, light=max(arrays.data.shape) <= LONG)
+    steps: tuple[Step, ...] = (*map(_Staged, plan.stages), finish)
+    blank, rest = run_programs(SetUp.of(plan), steps, jax.device_put(np.int32(0)), arrays)
+
+    def at_rank(rank: int) -> Fit:
+        count = jax.device_put(
+            np.int32(rank), blank.rank.sharding if blank.rank.committed else None
+        )
+        result, state, doubts = rest(blank._replace(rank=count))
+        if plan.search and jax.device_get(doubts):
+            result = _from_search(ending, state, arrays)
+        if rank == plan.slots:
+            return result
+        return dataclasses.replace(result, cp=_first_columns(rank, result.cp))
+
+    return at_rank
 
 
 @functools.partial(Quick, static=1)

@@ -6,6 +6,7 @@ import pytest
 
 import kfjlt_jax as kf
 from tests.cp.reference import als, dense, noisy_cp
+from tests.cp.test_sparse import listed
 
 SHAPE = (6, 5, 7)
 
@@ -63,3 +64,13 @@ def test_models_of_other_shapes_are_refused():
         kf.factor_match_score(a, b)
     with pytest.raises(ValueError, match="fitted to"):
         kf.core_consistency(dense(*a), b)
+
+
+@pytest.mark.parametrize(("shape", "rank"), [(SHAPE, 2), ((9, 10, 9, 11), 9)])
+def test_core_consistency_of_a_sparse_tensor_is_that_of_its_array(shape, rank):
+    X, factors = noisy_cp(shape, rank, dtype=np.complex64)
+    X[np.random.default_rng(0).random(shape) < 0.2] = 0
+    expected = float(kf.core_consistency(X, (None, factors)))
+    assert kf.core_consistency(listed(X), (None, factors)) == pytest.approx(expected, rel=1e-3)
+    with pytest.raises(ValueError, match="no mask"):
+        kf.core_consistency(listed(X), (None, factors), mask="stored")

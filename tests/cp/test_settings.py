@@ -40,8 +40,8 @@ def test_programs_compiled_ahead_are_not_compiled_again(compilations, monkeypatc
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     x = jax.device_put(np.float32([1, 2]), jax.devices()[0])
     steps = (lambda carry, made, shared: carry * made, lambda carry, made, shared: carry - shared)
-    found = run_programs(lambda carry, shared: (carry + 1, shared * 2), steps, x, x)
-    np.testing.assert_array_equal(found, [3, 10])
+    carry, rest = run_programs(lambda carry, shared: (carry + 1, shared * 2), steps, x, x)
+    np.testing.assert_array_equal(rest(carry), [3, 10])
     assert compilations.count("jit(_apply)") == 3
     inner = Quick(lambda: x * 2)  # inside a trace its options would be an error
     np.testing.assert_array_equal(jax.jit(lambda: inner())(), [2, 4])

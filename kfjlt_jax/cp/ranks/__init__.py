@@ -1,0 +1,1 @@
+"""How many components: `rank_scan`, its measures and its rule."""

@@ -1,0 +1,183 @@
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import kfjlt_jax as kf
+from bench import family
+from kfjlt_jax.cp import solver
+from kfjlt_jax.cp.ranks.rule import suggest
+from tests.cp.reference import KEY, RANK, SHAPE, best_error, dense, error, noisy_cp
+from tests.cp.test_sparse import listed
+
+X, FACTORS = noisy_cp()
+NAN = np.full(6, np.nan)
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return kf.rank_scan(KEY, X, [5, 1, 2, 3, 4])
+
+
+def test_each_measure_is_what_its_name_says_in_the_order_given(scan):
+    assert scan.ranks == (5, 1, 2, 3, 4)
+    assert [len(fit.cp.weights) for fit in scan.fits] == [5, 1, 2, 3, 4]
+    assert scan.best == len(scan.best_fit.cp.weights) == RANK
+    np.testing.assert_allclose(scan.rel_error, [error(X, f.cp) for f in scan.fits], rtol=1e-4)
+    assert scan.rel_error[3] == pytest.approx(best_error(X, FACTORS), rel=1e-3)
+    alone = [kf.core_consistency(X, fit.cp) for fit in scan.fits[1:4]]
+    np.testing.assert_allclose(scan.core_consistency[1:4], alone, rtol=1e-4)
+    assert scan.stability[3] > 0.999
+    assert scan.stability[0] < 0.9
+
+
+def test_held_out_entries_are_not_seen():
+    noise = np.random.default_rng(0).standard_normal(SHAPE, np.float32)
+    scan = kf.rank_scan(KEY, noise, [2, 8], n_starts=1)
+    assert (
+        scan.rel_error[1] < scan.rel_error[0] < 1 < scan.held_out_error[0] < scan.held_out_error[1]
+    )
+    assert np.isnan(scan.stability).all()
+
+
+def test_it_prints_a_table_and_pickles(scan):
+    lines = str(pickle.loads(pickle.dumps(scan))).splitlines()
+    assert lines[0].split() == [
+        "rank",
+        "rel_error",
+        "held_out_error",
+        "stability",
+        "core_consistency",
+    ]
+    assert [line.split()[0] for line in lines[1:-1] if "best" in line] == ["3"]
+    assert float(lines[2].split()[1]) == pytest.approx(scan.rel_error[1], rel=1e-4)
+    assert lines[-1].startswith("Rank 3 is suggested: ")
+
+
+def test_other_ranks_share_the_code_and_the_set_up(scan, compilations, monkeypatch, capsys):
+    set_ups, fitter = [], solver.fitter
+    monkeypatch.setattr(solver, "fitter", lambda *args: set_ups.append(args) or fitter(*args))
+    kf.rank_scan(jax.random.key(1), X, range(6, 9), progress=True)
+    assert set(compilations) <= {"jit(_first_columns)"}
+    assert len(set_ups) == 4  # three starts, and the fit with entries held out
+    assert "12/12" in capsys.readouterr().err
+
+
+def test_a_shared_mixing_gives_the_fits_of_cp_als():
+    options = {"sketch": "kfjlt", "sketch_size": 200, "max_sweeps": 30, "n_starts": 1}
+    scan = kf.rank_scan(KEY, X, [2, 3], **options)
+    for rank, fit in zip(scan.ranks, scan.fits, strict=True):
+        assert fit.sketch == "kfjlt"
+        np.testing.assert_array_equal(fit.history, kf.cp_als(KEY, X, rank, **options).history)
+
+
+def test_an_exact_tensor_and_the_zero_tensor():
+    assert kf.rank_scan(KEY, np.float32(dense(None, FACTORS)), range(1, 6)).best == RANK
+    assert kf.rank_scan(KEY, 0 * X, [1, 2]).best == 1
+
+
+@pytest.mark.slow
+def test_masks_and_constraints_reach_every_fit():
+    full, _ = noisy_cp(nonnegative=True)
+    seen = np.random.default_rng(0).random(SHAPE) < 0.6
+    scan = kf.rank_scan(KEY, np.where(seen, full, np.nan), range(1, 6), mask=seen, nonnegative=True)
+    assert scan.best == RANK
+    assert scan.held_out_error[2] == pytest.approx(0.1, rel=0.2)
+    assert scan.core_consistency[2] > 95
+    assert min(f.min() for fit in scan.fits for f in fit.cp.factors) >= 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "absent"),
+    [
+        ("sparse", ["held_out_error"]),
+        ("stored", ["core_consistency"]),
+        ("compressed", ["held_out_error", "core_consistency"]),
+        ("matrix", ["stability", "core_consistency"]),
+        ("complex", []),
+    ],
+)
+def test_other_kinds_of_data(kind, absent):
+    rng = np.random.default_rng(0)
+    groups = [
+        (np.arange(n)[:, None] // 6 == np.arange(RANK)) * (1 + rng.random((n, 1))) for n in SHAPE
+    ]
+    data = {
+        "sparse": lambda: listed(np.float32(rng.poisson(dense([2, 1.5, 1], groups)))),
+        "stored": lambda: listed(X, rng.random(SHAPE) < 0.5),
+        "compressed": lambda: kf.compress(KEY, X, 400),
+        "matrix": lambda: noisy_cp((60, 50))[0],
+        "complex": lambda: noisy_cp(dtype=np.complex64)[0],
+    }[kind]()
+    scan = kf.rank_scan(KEY, data, range(1, 6), mask="stored" if kind == "stored" else None)
+    assert scan.best == RANK
+    for name in ("held_out_error", "stability", "core_consistency"):
+        assert np.isnan(getattr(scan, name)).tolist() == [name in absent] * 5
+
+
+@pytest.mark.slow
+def test_the_planted_rank_of_hard_problems_is_found():
+    problems = [family.problem(seed) for seed in range(1440, 1600, 8)]
+    found = [
+        kf.rank_scan(KEY, p.X, range(1, p.rank + 3)).best == p.rank for p in problems if p.rank < 7
+    ]
+    assert len(found) >= 10
+    assert np.mean(found) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("errors", "held_out", "stability", "best", "reason"),
+    [
+        ([500, 200, 1e-4, 1e-5, 0, 0], NAN, NAN, 3, "rounding"),
+        # The sharpest elbow is at 2, before a weak component.
+        ([170, 88, 86, 85.8, 85.6, 85.4], [7, 5, 1, 2, 3, 4], [1] * 6, 3, "least"),
+        # Of two elbows the later counts, but only if the starts agree there.
+        ([600, 360, 25, 21, 16, 15], [9, 6, 3, 2, 1, 2], [1, 1, 1, 0.7, 0.5, 0.4], 3, "gains"),
+        ([600, 360, 25, 21, 16, 15], NAN, [1] * 6, 5, "gains"),
+        # The last fit failed, which makes no elbow of the one before.
+        ([600, 400, 100, 99.8, 99.6, 99.9], NAN, NAN, 3, "gains"),
+        # A mean, and then no elbow.
+        ([100, 90, 80, 70, 60, 50], [6, 5, 4, 3, 2, 1], [1, 1, 0.6, 0, 0, 0], 2, "disagree"),
+        # One start is stuck at a low rank, as on sugar's fluorescence.
+        ([224, 96, 57, 31, 24, 18], [6, 5, 4, 3, 2, 1], [1, 0.4, 1, 1, 0.8, 0.7], 4, "disagree"),
+        ([100, 90, 80, 70, 60, 50], [6, 5, 4, 1, 2, 3], [1, 1, 1, 0, 1, 1], 3, "predict worse"),
+        ([900, 800, 700, 600, 500, 400], [6, 5, 4, 3, 2, 1], [1] * 6, 6, "higher ranks"),
+        ([1000] * 6, NAN, [0] * 6, 1, "disagree"),
+    ],
+)
+def test_the_rule(errors, held_out, stability, best, reason):
+    errors = np.divide(errors, 1000)
+    table = {"rel_error": errors, "held_out_error": held_out, "stability": stability}
+    for order in (slice(None), slice(None, None, -1)):
+        columns = {name: np.array(own, float)[order] for name, own in table.items()}
+        rank, why = suggest(range(1, 7)[order], columns, 4e-6)
+        assert rank == best
+        assert reason in why
+
+
+@pytest.mark.parametrize(
+    ("ranks", "options", "kind", "message"),
+    [
+        (8, {}, TypeError, r"range\(1, 9\)"),
+        ([], {}, ValueError, "one or more"),
+        ([2, 2], {}, ValueError, "each once"),
+        (range(4), {}, ValueError, "at least 1"),
+        ([1.5], {}, TypeError, "integer"),
+        ([3], {"init": (None, FACTORS)}, ValueError, "one rank"),
+        ([3], {"fixed_modes": [0]}, ValueError, "one rank"),
+        ([3], {"non_negative": True}, ValueError, "Did you mean 'nonnegative'"),
+        ([3], {"l2": -1}, ValueError, "l2"),
+    ],
+)
+def test_bad_arguments_are_refused(ranks, options, kind, message):
+    with pytest.raises(kind, match=message):
+        kf.rank_scan(KEY, X, ranks, **options)
+
+
+def test_gaps_with_no_mask_and_a_trace_are_refused():
+    with pytest.raises(ValueError, match="mask="):
+        kf.rank_scan(KEY, X * np.nan, [1])
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda X: kf.rank_scan(KEY, X, [1]).rel_error)(X)

@@ -1,0 +1,134 @@
+import io
+import sys
+
+import jax
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import kfjlt_jax as kf
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    matplotlib.use("Agg")
+    yield
+    plt.close("all")
+
+
+def model(shape, rank=2, dtype=np.float32):
+    rng = np.random.default_rng(0)
+    factors = [rng.standard_normal((n, rank)).astype(dtype) for n in shape]
+    return kf.CP(np.arange(rank, 0, -1.0), [f / np.linalg.norm(f, axis=0) for f in factors])
+
+
+def grid(figure, columns):
+    figure.savefig(io.BytesIO(), dpi=30)
+    return np.reshape(figure.axes, (-1, columns))
+
+
+def texts(labels):
+    return [label.get_text() for label in labels]
+
+
+def test_each_mode_gets_the_picture_that_suits_it_with_the_right_values():
+    cp, nm = model((3, 20, 5000)), np.linspace(700, 300, 20)
+    labels = {"sample": ["a", "$b^$", "c"], "nm": nm, "word": [f"w{i}" for i in range(5000)]}
+    axes = grid(kf.plot(cp, labels=labels), 3)
+    assert [a.get_title() for a in axes[0]] == ["sample", "nm", "word: strongest of 5,000"]
+    for r, (bars, line, strongest) in enumerate(axes):
+        samples, spectrum, words = (f[:, r] for f in cp.factors)
+        assert bars.get_ylabel() == f"component {r}\nweight {2 - r}"
+        np.testing.assert_allclose([bar.get_height() for bar in bars.patches], samples, rtol=1e-5)
+        np.testing.assert_allclose(
+            line.lines[-1].get_xydata(), np.c_[nm, spectrum][::-1], rtol=1e-5
+        )
+        top = np.argsort(-abs(words))[:6]
+        assert texts(strongest.get_yticklabels()) == [f"w{i}" for i in top]
+        np.testing.assert_allclose(
+            [b.get_width() for b in strongest.patches], words[top], rtol=1e-5
+        )
+    assert texts(axes[-1, 0].get_xticklabels()) == labels["sample"]
+
+
+def test_xarray_labels_follow_the_dimensions_and_not_the_order_of_the_coordinates():
+    coords = {"y": ("y", [0.0, 0.5, 2.0], {"units": "m"}), "x": ["p", "q", "r"]}
+    X = xr.DataArray(np.zeros((3, 3, 3)), coords, ["x", "y", "z"])
+    for labels in (X, X.coords):
+        axes = grid(kf.plot(model(X.shape, 1), labels=labels), 3)[0]
+        assert [a.get_title() for a in axes] == ["x", "y (m)", "z"]
+        assert axes[1].lines[-1].get_xdata().tolist() == [0, 0.5, 2]
+
+
+DAYS = pd.date_range("2020-01-01", periods=15)
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "is_line"),
+    [
+        (None, True),
+        (DAYS, True),
+        (DAYS.tz_localize("UTC"), True),
+        (DAYS.to_period(), True),
+        (DAYS - DAYS[0], True),
+        (np.random.default_rng(0).permutation(15).astype(np.uint8), False),
+        (pd.CategoricalIndex(range(15)), False),
+        (pd.MultiIndex.from_product([range(3), range(5)]), False),
+        ([(i, "a") for i in range(15)], False),
+    ],
+)
+def test_kinds_of_coordinates(coordinates, is_line):
+    axes = grid(kf.plot(model((15, 1), 1), labels={"a": coordinates, "b": None}), 2)[0, 0]
+    assert (len(axes.patches), bool(axes.lines)) == ((0, True) if is_line else (15, False))
+
+
+def test_complex_unnormalised_and_very_high_rank_models():
+    rows = np.arange(1.0, 21)[:, None] * (3 + 4j)
+    axes = grid(kf.plot(kf.CP(None, [rows, np.full((1, 1), 2.0)])), 2)[0, 0]
+    real, imaginary = (line.get_ydata() for line in axes.lines[1:])
+    np.testing.assert_allclose(real + 1j * imaginary, rows[:, 0] / np.linalg.norm(rows), rtol=1e-5)
+    assert f"{2 * np.linalg.norm(rows):.3g}" in axes.get_ylabel()
+    frame = pd.DataFrame(np.zeros((2, 2))).rename_axis(index="day")
+    figure = kf.plot(model((2, 2), 40), labels=frame)
+    assert figure.get_suptitle() == "The strongest 32 of 40 components."
+    assert [a.get_title() for a in figure.axes[:2]] == ["day", "columns"]
+
+
+def test_a_scan_shows_the_measures_that_apply_and_marks_the_suggestion():
+    errors, absent = np.array([0.1, 0.5, 0.11]), np.full(3, np.nan)
+    scan = kf.RankScan((3, 1, 2), (), errors, absent, absent, np.array([-9, 100, 99]), 2, "")
+    error, core = grid(kf.plot(scan), 2)[0]
+    assert error.lines[0].get_xydata().tolist() == [[1, 0.5], [2, 0.11], [3, 0.1]]
+    assert core.lines[0].get_ydata().tolist() == [100, 99, 0]
+    assert [list(a.lines[1].get_xdata()) for a in (error, core)] == [[2, 2]] * 2
+    with pytest.raises(ValueError, match="best_fit"):
+        kf.plot(scan, labels={})
+
+
+@pytest.mark.parametrize(
+    ("thing", "labels", "kind", "message"),
+    [
+        (np.ones((3, 4)), None, TypeError, "a Fit, a CP or a RankScan"),
+        (jax.tree.map(lambda x: x[None], model((3, 4))), None, ValueError, "batch"),
+        (jax.tree.map(lambda x: x * np.nan, model((3, 4))), None, ValueError, "NaN"),
+        (model((3, 4)), {"a": None}, ValueError, "each of the model's 2 modes"),
+        (model((3, 4)), {"a": range(4), "b": range(3)}, ValueError, "tensor's order"),
+        (model((3, 4)), ["a", "b"], TypeError, "fromkeys"),
+        (model((3, 4)), xr.Dataset({"a": 1, "b": 2}), TypeError, "Dataset"),
+    ],
+)
+def test_bad_input_is_refused_and_leaves_no_figure(thing, labels, kind, message):
+    with pytest.raises(kind, match=message):
+        kf.plot(thing, labels=labels)
+    assert not plt.get_fignums()
+
+
+def test_a_trace_and_a_missing_matplotlib_are_named(monkeypatch):
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(kf.plot)(model((3, 4)))
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"kfjlt_jax\[plot\]"):
+        kf.plot(model((3, 4)))
