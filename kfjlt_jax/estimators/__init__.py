@@ -10,6 +10,7 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
+from kfjlt_jax.estimators.decomposition import CPDecomposition
 from kfjlt_jax.estimators.polynomial import PolynomialSketch
 
-__all__ = ["PolynomialSketch"]
+__all__ = ["CPDecomposition", "PolynomialSketch"]

@@ -5,6 +5,7 @@ double precision. Each holds only NumPy and SciPy arrays, so a pickle depends on
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, Self
@@ -111,10 +112,15 @@ class SketchedPowers:
                 u = u if len(u) == size else np.pad(u, [(0, size - len(u)), (0, 0), (0, 0)])
                 return start, _sum_of_powers(*drawn, jax.device_put(u))
 
-            # The device works on one chunk while the host stores the last and prepares the next.
-            begun = itertools.chain(map(begin, range(0, len(out), size)), [None])
-            for (start, y), _ in itertools.pairwise(begun):
+            def store(start: int, y: jax.Array) -> None:
                 out[start : start + size] = jax.device_get(y)[: len(out) - start]
+
+            # The device works on one chunk while the host stores the last and prepares the next.
+            running = begin(0)
+            for following in map(begin, range(size, len(out), size)):
+                store(*running)
+                running = following
+            store(*running)
         if self.weights[0]:
             last, out[:, -1] = out[:, -1].copy(), self.weights[0]
             out[:, 0] += last
@@ -150,14 +156,15 @@ def _sum_of_powers(
     # At the length of its output, each side of a node keeps its norm.
     uses = jnp.pad(jnp.moveaxis(uses, 1, 0), [(0, 0), (0, 0), (0, signs.size - uses.shape[2])])
 
-    def step(h: jax.Array, job: tuple[jax.Array, Draw]) -> tuple[jax.Array, None]:
-        k, draw = job
-        u = uses[k if len(uses) > 1 else 0]
-        return nodes.apply((h, u), draw) + weights[k] * u, None
-
     total = uses[0]
     if nodes is not None:
-        total, _ = lax.scan(
-            step, total, (jnp.arange(len(nodes), 0, -1), nodes.stacked(0, len(nodes)))
-        )
-    return sum(jnp.unstack(total.reshape(-1, *signs.shape) * signs[None], axis=2))
+
+        def step(h: jax.Array, job: tuple[jax.Array, Draw]) -> tuple[jax.Array, None]:
+            k, draw = job
+            u = uses[k if len(uses) > 1 else 0]
+            return nodes.apply((h, u), draw) + weights[k] * u, None
+
+        jobs = jnp.arange(len(nodes), 0, -1), nodes.stacked(0, len(nodes))
+        total, _ = lax.scan(step, total, jobs)
+    parts = jnp.unstack(total.reshape(-1, *signs.shape) * signs[None], axis=2)
+    return functools.reduce(jnp.add, parts)
