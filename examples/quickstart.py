@@ -3,7 +3,6 @@
 import time
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from tensorly.datasets import load_indian_pines
@@ -11,27 +10,27 @@ from tensorly.datasets import load_indian_pines
 import kfjlt_jax as kf
 
 pines = load_indian_pines()
-X = jnp.asarray(pines.tensor)  # 145 × 145 pixels, 200 wavelengths
+X, wavelengths = np.float32(pines.tensor), pines.ticks[1]  # 145 × 145 pixels, 200 wavelengths
 
-for label in ("first call, with compilation", "second call"):
+for label in ("first call, with compiling", "second call"):
     start = time.perf_counter()
     fit = jax.block_until_ready(kf.cp_als(jax.random.key(0), X, 20))
     print(f"{label}: {time.perf_counter() - start:.2f} s")
-print(
-    f"relative error {fit.rel_error:.4f} after {fit.n_sweeps} sweeps with the {fit.sketch} sketch"
-)
+print(fit)
 
-rows, columns, spectra = fit.cp.factors
-figure, axes = plt.subplot_mosaic("abcH;defH", figsize=(13, 5), layout="constrained")
-for r, (image, spectrum) in enumerate(["ad", "be", "cf"]):
-    axes[image].imshow(np.outer(rows[:, r], columns[:, r]))
-    axes[image].set(title=f"component {r + 1} of 20", xticks=[], yticks=[])
-    axes[spectrum].plot(pines.ticks[1], spectra[:, r], ".", markersize=3)
-    axes[spectrum].set(xlabel="wavelength (nm)")
-axes["H"].plot(np.arange(fit.n_sweeps) + 1, fit.history[: fit.n_sweeps], label="sketched estimate")
-axes["H"].axhline(fit.rel_error, color="black", linestyle=":", label="after the exact polish")
-axes["H"].set(xlabel="sweep", ylabel="relative error")
-axes["H"].legend()
-figure.savefig("quickstart.png", dpi=100)
-plt.close(figure)
-print("saved quickstart.png")
+# The image and its reconstruction, with near infrared, red and green drawn as red, green and blue.
+bands = [np.abs(np.array(wavelengths) - nm).argmin() for nm in (840, 660, 550)]
+low, high = np.percentile(X[..., bands], [2, 98], axis=(0, 1))
+pictures = {
+    f"Indian Pines: {X.size:,} numbers": X,
+    f"Rank 20: {20 * sum(X.shape):,} numbers, error {fit.rel_error:.1%}": fit.cp.to_dense(),
+}
+figure, axes = plt.subplots(1, 2, figsize=(9, 5), layout="constrained")
+for axis, (title, tensor) in zip(axes, pictures.items(), strict=True):
+    axis.imshow(np.clip((np.asarray(tensor)[..., bands] - low) / (high - low), 0, 1))
+    axis.set(title=title, xticks=[], yticks=[])
+figure.savefig("quickstart.png")
+
+labels = {"row": None, "column": None, "wavelength (nm)": wavelengths}
+kf.plot(fit, labels=labels).savefig("quickstart-components.png")
+print("saved quickstart.png and quickstart-components.png")

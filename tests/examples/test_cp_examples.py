@@ -47,8 +47,8 @@ def test_excess_error_falls_as_one_over_the_rows(run):
 @pytest.mark.slow
 def test_fluorescence_rank_is_chosen_from_nonnegative_masked_fits(run):
     results = run("fluorescence")
-    fit = results["fit"]
-    assert results["chosen"] == 4
+    fit = results["scan"].best_fit
+    assert results["scan"].best == 4
     assert min(f.min() for f in fit.cp.factors) >= 0
     assert fit.rel_error == pytest.approx(
         error(results["X"], fit.cp, results["observed"]), rel=0.01
