@@ -12,6 +12,7 @@ from kfjlt_jax.cp.ranks.result import RankScan
 from kfjlt_jax.cp.ranks.scan import rank_scan
 from kfjlt_jax.cp.result import Fit, Status
 from kfjlt_jax.cp.stepwise import ALSState, cp_als_init, cp_als_sweep
+from kfjlt_jax.hooi.tucker import tucker
 from kfjlt_jax.io.files import load, save
 from kfjlt_jax.io.tns import read_tns
 from kfjlt_jax.linalg.least_squares import lstsq
@@ -30,7 +31,7 @@ from kfjlt_jax.sketches.modewise import modewise
 from kfjlt_jax.sketches.projection import random_projection, trp
 from kfjlt_jax.sketches.tree import kfjlt_tree
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.structured import CP, KhatriRao, Kron
+from kfjlt_jax.structured import CP, KhatriRao, Kron, Tucker
 
 __all__ = [
     "CP",
@@ -43,6 +44,7 @@ __all__ = [
     "Sketch",
     "Sparse",
     "Status",
+    "Tucker",
     "bounds",
     "calibrate",
     "chain",
@@ -74,4 +76,5 @@ __all__ = [
     "save",
     "tensor_sketch",
     "trp",
+    "tucker",
 ]

@@ -1,9 +1,9 @@
-"""Inputs with Kronecker structure: `Kron`, `KhatriRao` and `CP`. All are pytrees in C order."""
+"""Inputs with Kronecker structure, `Kron`, `KhatriRao`, `CP`, `Tucker`: pytrees in C order."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.export import exportable
-from kfjlt_jax._jax.placement import broadcast_specs, on_auto_axes, typed_spec
+from kfjlt_jax._jax.placement import Spec, broadcast_specs, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import times
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import matmul, scaled
@@ -119,10 +119,7 @@ class CP(_CPFields):
         >>> weights, type(factors)
         (array([1., 1.]), <class 'list'>)
         """
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
-            raise TypeError(
-                "to_numpy needs values, got traced ones. Call it outside jit, vmap and grad."
-            )
+        _check_values(self)
         weights, factors = host_arrays(self)
         if weights is None:
             weights = np.ones(factors[0].shape[:-2] + factors[0].shape[-1:])
@@ -138,14 +135,82 @@ class NumPyCP(CP):
         return cls._make((weights, factors))
 
 
-def host_arrays(cp: CP) -> tuple[np.ndarray | None, list[np.ndarray]]:
-    """The weights and factors on the host, in the types that they have."""
+class _TuckerFields(NamedTuple):
+    core: jax.Array
+    factors: Sequence[jax.Array]
+
+
+@exportable
+class Tucker(_TuckerFields):
+    """A core multiplied by a matrix in each mode, as the named tuple `(core, factors)`.
+
+    `core` has shape `(r_1, ..., r_d)`, and `factors[k]` has shape `(n_k, r_k)`.
+
+    >>> Tucker(jnp.ones((1, 2)), [jnp.ones((3, 1)), jnp.ones((4, 2))])
+    Tucker(shape=(3, 4), ranks=(1, 2), dtype=float32)
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, core: Any, factors: Any) -> Self:
+        return super().__new__(cls, core, _as_tuple(factors))
+
+    def __repr__(self) -> str:
+        try:
+            shape, ranks = zip(*(f.shape[-2:] for f in self.factors), strict=True)
+            batch, dtype = self.factors[0].shape[:-2], self.core.dtype
+        except (AttributeError, TypeError, ValueError):  # JAX's placeholders, or no arrays
+            return f"Tucker(core={self.core!r}, factors={self.factors!r})"
+        batched = f"batch={batch}, " if batch else ""
+        return f"Tucker({batched}shape={shape}, ranks={ranks}, dtype={dtype})"
+
+    def to_dense(self) -> jax.Array:
+        """The tensor as an array `(n_1, ..., n_d)`."""
+        tucker = checked_tucker(self)
+        shape = [len(f) for f in tucker.factors]
+        check_fits(shape, tucker.core.dtype, "The dense Tucker", _KEEP_FACTORED, tucker)
+        return _tucker_to_dense(tucker)
+
+    def to_numpy(self) -> "Tucker":
+        """A copy in the form that TensorLy's and pyttb's functions take: see `CP.to_numpy`."""
+        _check_values(self)
+        core, factors = host_arrays(self)
+        dtype = complex if any(map(np.iscomplexobj, [core, *factors])) else float
+        return NumPyTucker(np.array(core, dtype), [f.astype(dtype) for f in factors])
+
+
+@exportable
+class NumPyTucker(Tucker):
+    """What `Tucker.to_numpy` gives. TensorLy changes its list in place."""
+
+    def __new__(cls, core: Any, factors: Any) -> Self:
+        return cls._make((core, factors))
+
+
+def _check_values(model: CP | Tucker) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        raise TypeError(
+            "to_numpy needs values, got traced ones. Call it outside jit, vmap and grad."
+        )
+
+
+def host_arrays(model: CP | Tucker) -> tuple[Any, list[np.ndarray]]:
+    """The weights or the core, and the factors, on the host and in the types that they have."""
+    kind = "CP" if isinstance(model, CP) else "Tucker"
 
     def fetch(x: Any, name: str) -> np.ndarray:
-        return np.asarray(jax.device_get(unmasked(x, f"{name} of the CP")))
+        return np.asarray(jax.device_get(unmasked(x, f"{name} of the {kind}")))
 
-    weights = None if cp.weights is None else fetch(cp.weights, "the weights")
-    return weights, [fetch(f, f"factor {k}") for k, f in enumerate(cp.factors)]
+    first = None if model[0] is None else fetch(model[0], f"the {model._fields[0]}")
+    return first, [fetch(f, f"factor {k}") for k, f in enumerate(model.factors)]
+
+
+def mode_products(tensor: jax.Array, matrices: Mapping[int, jax.Array]) -> jax.Array:
+    """`tensor` with mode k multiplied by `matrices[k]`. What shrinks it most goes first."""
+    for mode in sorted(matrices, key=lambda k: len(matrices[k]) / tensor.shape[k]):
+        product = jnp.tensordot(matrices[mode], tensor, (1, mode), precision="highest")
+        tensor = jnp.moveaxis(product, 0, mode)
+    return tensor
 
 
 @jax.jit
@@ -172,10 +237,21 @@ def balanced_split(shape: Sequence[int]) -> int:
     return min(splits, key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
 
+def _split_as_rows(factors: Sequence[jax.Array]) -> Spec:
+    """The split of a tensor whose modes are split as the rows of its factors are."""
+    specs = [(typed_spec(f)[0], *[()] * later) for later, f in enumerate(reversed(factors))]
+    return broadcast_specs(specs[::-1])
+
+
 @jax.jit
 def _cp_to_dense(cp: CP) -> jax.Array:
-    specs = [(typed_spec(f)[0], *[()] * later) for later, f in enumerate(reversed(cp.factors))]
-    return on_auto_axes(_sum_of_components, cp, out_spec=broadcast_specs(specs[::-1]))
+    return on_auto_axes(_sum_of_components, cp, out_spec=_split_as_rows(cp.factors))
+
+
+@jax.jit
+def _tucker_to_dense(tucker: Tucker) -> jax.Array:
+    matrices, spec = dict(enumerate(tucker.factors)), _split_as_rows(tucker.factors)
+    return on_auto_axes(mode_products, tucker.core, matrices, out_spec=spec)
 
 
 @jax.jit
@@ -263,3 +339,18 @@ def checked_cp(x: Any, name: str = "a CP") -> CP:
         )
     dtype = working_dtype(dtype, weights.dtype)
     return CP(weights.astype(dtype), tuple(f.astype(dtype) for f in factors))
+
+
+def checked_tucker(x: Any) -> Tucker:
+    """A `Tucker` of one floating type, from ours, TensorLy's or pyttb's."""
+    given = x.factor_matrices if hasattr(x, "factor_matrices") else x.factors
+    factors = _checked_factors(_as_tuple(given), "a Tucker")
+    core, shapes = as_array(x.core, "the core of a Tucker"), [f.shape for f in factors]
+    if [s[1:] for s in shapes] != [(r,) for r in core.shape] or any(0 in s for s in shapes):
+        raise ValueError(
+            f"A Tucker needs one non-empty factor (n_k, r_k) for each mode of its core, got a core "
+            f"of shape {core.shape} and factors of shapes {shapes}. Match each factor's columns "
+            "to the core, and map over a batch with jax.vmap."
+        )
+    dtype = working_dtype(core.dtype, factors[0].dtype)
+    return Tucker(core.astype(dtype), tuple(f.astype(dtype) for f in factors))

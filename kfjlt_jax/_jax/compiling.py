@@ -40,11 +40,16 @@ class Quick:
     """`jax.jit` with so many leading `static` arguments, compiled quickly on a CPU.
 
     Only the outermost `jit` may choose its options, so inside another this is a plain one.
+    The next `donated` arguments give their memory to the results.
     """
 
-    def __init__(self, f: Callable[..., Any], static: int = 0, optimised: bool = True) -> None:
+    def __init__(
+        self, f: Callable[..., Any], static: int = 0, optimised: bool = True, donated: int = 0
+    ) -> None:
         self._static, self._options = static, _QUICK if optimised else _UNOPTIMISED
-        self._jit = functools.partial(jax.jit, f, static_argnums=range(static))
+        self._jit = functools.partial(
+            jax.jit, f, static_argnums=range(static), donate_argnums=range(static, static + donated)
+        )
         self._plain = self._jit()
 
     @functools.cached_property

@@ -1,4 +1,4 @@
-"""QR and SVD that are safe under `vmap`. They are never differentiated: see `linalg`.
+"""Factorisations that are safe under `vmap`. They are never differentiated: see `linalg`.
 
 On a CPU, JAX 0.10 spreads a batched LAPACK call over its thread pool and blocks a pool thread to
 wait for it. Independent calls, such as one for each of several sketches, can block every thread
@@ -21,5 +21,6 @@ def unbatched_on_cpu(factorise: Callable[[jax.Array], Any]) -> Callable[[jax.Arr
 
 qr = unbatched_on_cpu(lambda a: tuple(jnp.linalg.qr(a)))
 triangular_factor = unbatched_on_cpu(lambda a: jnp.linalg.qr(a, mode="r"))
+eigh = unbatched_on_cpu(lambda a: tuple(jnp.linalg.eigh(a)))
 singular_values = unbatched_on_cpu(lambda a: jnp.linalg.svd(a, compute_uv=False))
 thin_svd = unbatched_on_cpu(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)))

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
-from kfjlt_jax._jax.placement import is_sharded, on_auto_axes
-from kfjlt_jax._numerics import binary_scale
+from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.options import Options, Traits, checked_options
 from kfjlt_jax.cp.result import Fit
@@ -19,9 +18,16 @@ from kfjlt_jax.cp.targets.compressed import fitted_rows
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.masked import Masked
 from kfjlt_jax.cp.targets.stored import Stored
-from kfjlt_jax.cp.tensors import as_tensor, check_tensor_shape
+from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.arrays import real_dtype
-from kfjlt_jax.inputs.checks import as_key, as_penalty, as_size, check_choice, check_fits
+from kfjlt_jax.inputs.checks import (
+    as_key,
+    as_penalty,
+    as_size,
+    check_choice,
+    check_fits,
+    check_tensor_shape,
+)
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
@@ -65,13 +71,6 @@ def _observed(values: jax.Array, mask: jax.Array) -> tuple[jax.Array, ...]:
     mask = jnp.expand_dims(mask, range(values.ndim - mask.ndim))
     full = jnp.where(mask, jnp.ones_like(values, real_dtype(values.dtype)), 0)
     return jnp.where(mask, values, 0), full, full.mean()
-
-
-@Quick
-def _scale_and_total(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    norm = on_auto_axes(products.norm, values)
-    scale = binary_scale(norm)
-    return scale, (norm / scale) ** 2
 
 
 def _seen_to_be_bad(x: Any) -> bool:
@@ -136,7 +135,7 @@ def finite_data(data: Any, traits: Traits) -> Dense | Compressed:
             )
         return data
     values, *gaps = _observed(*data) if traits.masked else data[:1]
-    scale, total = _scale_and_total(values)
+    scale, total = products.scale_and_total(values)
     if _seen_to_be_bad(total):
         if jnp.isfinite(values).all():
             raise ValueError(f"The norm of X overflows {values.dtype}. Divide X by a constant.")

@@ -17,7 +17,7 @@ from kfjlt_jax.cp.targets.stored import Stored
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.multilinear.blocks import each_part, lay_out
 from kfjlt_jax.multilinear.modes import Shape, without
-from kfjlt_jax.multilinear.sorting import ascending, first_of_equals, hashes, known
+from kfjlt_jax.multilinear.sorting import ascending, first_of_equals, hashes, in_parts, known
 from kfjlt_jax.sparse import Sparse
 
 
@@ -34,18 +34,10 @@ def as_entries(x: Sparse, present: jax.Array | None, stored: bool) -> Entries:
         )
     place = placement_of(x.values) or placement_of(x.indices)
     parts = place.shards(0) if place else 1
-    split = _in_parts(indices, parts)
+    split = in_parts(indices, parts)
     orders = [ascending(split[..., mode]) for mode in range(len(x.shape))]
     orders, first = jax.tree.map(jnp.asarray, (orders, first))
     return _laid_out(stored, parts, x, present, first, orders)
-
-
-def _in_parts(x: Any, parts: int) -> Any:
-    """`x` as `(part, entry, ...)`, padded with zeros so that no part is empty."""
-    size, xp = max(-(-len(x) // parts), 1), np if isinstance(x, np.ndarray) else jnp
-    if size * parts > len(x):
-        x = xp.pad(x, [(0, size * parts - len(x)), *[(0, 0)] * (x.ndim - 1)])
-    return x.reshape(parts, size, *x.shape[1:])
 
 
 @functools.partial(Quick, static=2)
@@ -79,7 +71,7 @@ def _merged(stored: bool, parts: int, x: Sparse, present: Any, first: Any) -> An
         values, seen = (jnp.zeros_like(own).at[first].add(own) for own in (values, seen))
         if stored:
             values = scaled(values, jnp.where(seen > 1, jnp.nan, 1))
-    return tuple(_in_parts(own, parts) for own in (x.indices, values, jnp.minimum(seen, 1)))
+    return tuple(in_parts(own, parts) for own in (x.indices, values, jnp.minimum(seen, 1)))
 
 
 def _sizes(stored: bool, shape: Shape, indices: Any, values: Any, seen: Any) -> Any:
@@ -104,7 +96,7 @@ def _sizes(stored: bool, shape: Shape, indices: Any, values: Any, seen: Any) -> 
 def with_fibres(tensor: Entries, x: Sparse) -> IndexedEntries:
     """`tensor`, the target for `x`, with each mode's entries sorted by fibre as well."""
     order = len(x.shape)
-    indices = _in_parts(known(x.indices), len(tensor.indices)).reshape(-1, order)
+    indices = in_parts(known(x.indices), len(tensor.indices)).reshape(-1, order)
     keys = (hashes(indices[:, np.array(without(range(order), k))]) for k in range(order))
     found = tuple(_fibres(k, tensor, jnp.asarray(ascending(own))) for k, own in enumerate(keys))
     return IndexedEntries(**vars(tensor), by_fibre=found)

@@ -5,17 +5,9 @@ from typing import Any
 import jax
 
 from kfjlt_jax.inputs.arrays import checked_contents, on_device
+from kfjlt_jax.inputs.checks import check_tensor_shape
 from kfjlt_jax.inputs.labels import aligned
 from kfjlt_jax.inputs.masks import observed_entries
-
-
-def check_tensor_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) < 2:
-        raise ValueError(
-            f"X must have at least two modes, got shape {shape}. Reshape it, or use kf.fold."
-        )
-    if 0 in shape:
-        raise ValueError(f"X has an empty mode: its shape is {shape}. Pass a tensor with entries.")
 
 
 def as_tensor(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:

@@ -47,7 +47,7 @@ def unmasked(x: Any, name: str) -> Any:
 def checked_contents(x: Any, name: str, missing: float = np.nan) -> Contents:
     """What `x` holds, if that is numbers. It is not read if it says that it is too large."""
     if (layout := declared(x, name)) is not None:
-        fix = "Use kf.compress to decompose a tensor that stays on disk."
+        fix = "Use kf.compress, or kf.tucker outside jit, to decompose a tensor that stays on disk."
         check_fits(layout[0], working_dtype(layout[1]), name, fix)
     contents = read(x, name, missing)
     dtype = contents.values.dtype

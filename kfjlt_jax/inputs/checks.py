@@ -68,6 +68,15 @@ def as_shape(value: Any, name: str = "shape", minimum: int = 1) -> tuple[int, ..
     return tuple(as_size(n, f"{name}[{k}]", minimum) for k, n in enumerate(value))
 
 
+def check_tensor_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2:
+        raise ValueError(
+            f"X must have at least two modes, got shape {shape}. Reshape it, or use kf.fold."
+        )
+    if 0 in shape:
+        raise ValueError(f"X has an empty mode: its shape is {shape}. Pass a tensor with entries.")
+
+
 def as_flag(value: Any, name: str) -> bool:
     """A Python bool. A string such as "no" is truthy, so it is refused."""
     if not isinstance(value, bool | np.bool_):

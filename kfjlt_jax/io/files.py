@@ -17,7 +17,7 @@ _VERSION = 2
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Write a sketch, `CP`, `Fit`, `Compressed` or sparse tensor to exactly `path`.
+    """Write a sketch, `CP`, `Tucker`, fit of either, `Compressed` or sparse tensor to exactly `path`.
 
     If saving fails, a file that was already there is left whole. Saving a sketch applies it once,
     so that `load` can check that it is still the same operator.

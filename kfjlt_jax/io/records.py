@@ -12,6 +12,7 @@ import numpy as np
 
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.sketches.chain import Chain, chain
@@ -22,7 +23,7 @@ from kfjlt_jax.sketches.modewise import Modewise, modewise
 from kfjlt_jax.sketches.projection import TRP, RandomProjection, random_projection, trp
 from kfjlt_jax.sketches.tree import KFJLTTree, kfjlt_tree
 from kfjlt_jax.sparse import Sparse, as_sparse
-from kfjlt_jax.structured import CP, Kron, host_arrays
+from kfjlt_jax.structured import CP, Kron, Tucker, host_arrays
 
 Record = dict[str, Any]
 
@@ -39,7 +40,9 @@ _SKETCHES: dict[str, tuple[type, Any, tuple[str, ...]]] = {
     "leverage_sampling": (LeverageSampling, None, ()),
 }
 # The types that came after format 1, with the first format that has each.
-_SINCE = {"sparse": 2, "exact_leverage_sampling": 2, "kfjlt_tree": 2}
+_SINCE = dict.fromkeys(
+    ("sparse", "exact_leverage_sampling", "kfjlt_tree", "tucker", "tucker_fit"), 2
+)
 _FIT_ARRAYS = ("rel_error", "n_sweeps", "history", "status")
 # Far above the rounding between backends, and far below the effect of one changed draw.
 _FINGERPRINT_TOLERANCE = 1e-3
@@ -84,6 +87,12 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
         if isinstance(obj, Fit):
             fields = {name: put(getattr(obj, name)) for name in _FIT_ARRAYS}
             return {"type": "fit", "cp": describe(obj.cp), "sketch": obj.sketch, **fields}
+        if isinstance(obj, Tucker):
+            core, factors = host_arrays(obj)
+            return {"type": "tucker", "core": put(core), "factors": put(tuple(factors))}
+        if isinstance(obj, TuckerFit):
+            model = describe(obj.tucker)
+            return {"type": "tucker_fit", "tucker": model, "rel_error": put(obj.rel_error)}
         if isinstance(obj, Compressed):
             parts = put((obj._signs, obj._frequencies, obj._fibres))
             fields = dict(zip(("signs", "frequencies", "fibres"), parts, strict=True))
@@ -100,8 +109,9 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
             if type(obj) is cls:
                 return {"type": name, **describe_sketch(obj, options)}
         raise TypeError(
-            "save takes a sketch, a CP, a Fit, a Compressed or a sparse tensor, got a "
-            f"{type(obj).__name__}. The path comes first; save plain arrays with numpy.save."
+            "save takes a sketch, a CP, a Tucker, a fit of either, a Compressed or a sparse "
+            f"tensor, got a {type(obj).__name__}. The path comes first; save plain arrays with "
+            "numpy.save."
         )
 
     def describe_sketch(sketch: Any, options: tuple[str, ...]) -> Record:
@@ -144,6 +154,10 @@ def decode(record: Record, arrays: Mapping[str, np.ndarray]) -> Any:
     if kind == "fit":
         fields = {name: get(record[name]) for name in _FIT_ARRAYS}
         return Fit(cp=decode(record["cp"], arrays), sketch=record["sketch"], **fields)
+    if kind == "tucker":
+        return Tucker(get(record["core"]), get(record["factors"]))
+    if kind == "tucker_fit":
+        return TuckerFit(decode(record["tucker"], arrays), get(record["rel_error"]))
     if kind == "compressed":
         signs, frequencies, fibres = get([record["signs"], record["frequencies"], record["fibres"]])
         dtype = (fibres if record["complex"] else signs)[0].dtype

@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.loop import any_in_batch
-from kfjlt_jax._jax.placement import replicated
+from kfjlt_jax._jax.placement import on_auto_axes, replicated
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide, scaled
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.structured import balanced_split, kron_rows
@@ -67,6 +68,14 @@ def _norm_jvp(primals: Any, tangents: Any) -> Any:
     value = norm(*primals)
     direction = safe_divide(primals[0], value.astype(primals[0].dtype))
     return value, jnp.sum((direction.conj() * tangents[0]).real)
+
+
+@Quick
+def scale_and_total(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A power of two near the norm, and the squared norm in that unit."""
+    size = on_auto_axes(norm, values)
+    scale = binary_scale(size)
+    return scale, (size / scale) ** 2
 
 
 def halves(shape: Shape) -> tuple[range, range]:

@@ -12,6 +12,14 @@ def known(indices: jax.Array) -> Any:
     return indices if isinstance(indices, jax.core.Tracer) else np.asarray(jax.device_get(indices))
 
 
+def in_parts(x: Any, parts: int) -> Any:
+    """`x` as `(part, entry, ...)`, padded with zeros so that no part is empty."""
+    size, xp = max(-(-len(x) // parts), 1), np if isinstance(x, np.ndarray) else jnp
+    if size * parts > len(x):
+        x = xp.pad(x, [(0, size * parts - len(x)), *[(0, 0)] * (x.ndim - 1)])
+    return x.reshape(parts, size, *x.shape[1:])
+
+
 def ascending(keys: Any) -> Any:
     """The stable order, along the last axis, of 32-bit `keys` that are not negative."""
     if isinstance(keys, jax.Array):

@@ -1,7 +1,8 @@
 """Orthonormal bases for the strongest directions of each mode.
 
-A basis is rows `(p, n)`, and all modes' are found together as a stack. Everything here is smooth
-where the data has fewer than p directions, which an SVD or a QR factorisation is not.
+A basis is rows `(p, n)`, and all modes' are found together as a stack. Everything here but
+`principal` is smooth where the data has fewer than p directions, which an SVD or a QR factorisation
+is not.
 """
 
 import jax
@@ -9,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._numerics import diagonal, gram_of, matmul, plus_diagonal, row_squares, scaled
+from kfjlt_jax._jax import lapack
+from kfjlt_jax._numerics import (
+    adjoint,
+    diagonal,
+    gram_of,
+    matmul,
+    plus_diagonal,
+    row_squares,
+    scaled,
+)
 from kfjlt_jax.multilinear.cholesky import inverse_cholesky
 from kfjlt_jax.multilinear.modes import Factors, padded, stack, unstack
 from kfjlt_jax.multilinear.products import contract
@@ -26,34 +36,51 @@ def along(rows: jax.Array, basis: jax.Array) -> jax.Array:
     return contract(rows, basis.conj(), (1,), (1,))
 
 
-def orthonormal(rows: jax.Array) -> jax.Array:
+def orthonormal(rows: jax.Array, rounds: int = _CHOLESKY_ROUNDS) -> jax.Array:
     """A basis for independent `rows`, in their order."""
     info = jnp.finfo(rows.dtype)
     shift = 8 * rows.shape[-2] * float(info.eps)
 
     def improve(rows: jax.Array, _: None) -> tuple[jax.Array, None]:
         gram = gram_of(rows).conj()
-        scale = lax.rsqrt(diagonal(gram) + float(info.tiny) ** 0.5)
-        cosines = plus_diagonal(scaled(gram, scale[:, None] * scale[..., None]), shift)
-        return matmul(scaled(inverse_cholesky(cosines / (1 + shift)), scale[:, None]), rows), None
+        scale = lax.rsqrt(diagonal(gram) + float(info.tiny) ** 0.5)[..., None, :]
+        cosines = plus_diagonal(scaled(gram, scale * scale.mT), shift)
+        return matmul(scaled(inverse_cholesky(cosines / (1 + shift)), scale), rows), None
 
-    return lax.scan(improve, rows, length=_CHOLESKY_ROUNDS)[0]
+    return lax.scan(improve, rows, length=rounds)[0]
+
+
+def turned(rows: jax.Array, pulled: jax.Array) -> jax.Array:
+    """Independent rows along those that a power step has `pulled` from these `rows`."""
+    info = jnp.finfo(rows.dtype)
+    faint, squares = _FAINT * float(info.eps), row_squares(pulled)[..., None]
+    floor = faint**2 * squares.max(-2, keepdims=True) + float(info.tiny) ** 0.5
+    # A trace of the old row stands in where the data has no direction left to give.
+    return scaled(pulled, lax.rsqrt(squares + floor)) + faint * rows
+
+
+def principal(matrix: jax.Array) -> jax.Array:
+    """The left singular vectors of a wide `matrix` as a square basis, the strongest first.
+
+    Only square matrices go to LAPACK, whose threads would fight XLA's over a wide one. The Gram
+    matrix is factorised with a unit diagonal, so weak rows keep their digits beside strong ones.
+    """
+    gram = jnp.nan_to_num(gram_of(matrix))
+    sizes = jnp.sqrt(diagonal(gram) + float(jnp.finfo(gram.dtype).tiny))
+    values, vectors = lapack.eigh(scaled(scaled(gram, 1 / sizes[:, None]), 1 / sizes[None]))
+    root = scaled(vectors, sizes[:, None] * jnp.sqrt(jnp.maximum(values, 0))[None])
+    return adjoint(lapack.thin_svd(root)[0])
 
 
 @jax.jit
 def _iterate(fibres: Factors, guess: jax.Array, moving: jax.Array) -> jax.Array:
     """`moving` `(steps, 1, p, 1)` marks the rows that each power step may turn."""
-    info, shape = jnp.finfo(guess.dtype), tuple(f.shape[1] for f in fibres)
-    faint = _FAINT * float(info.eps)
+    shape = tuple(f.shape[1] for f in fibres)
 
     def power_step(rows: jax.Array, moving: jax.Array) -> tuple[jax.Array, None]:
         pairs = zip(unstack(rows, shape), fibres, strict=True)
         pulled = stack([matmul(along(own, f), f) for own, f in pairs])
-        squares = row_squares(pulled)[..., None]
-        floor = faint**2 * squares.max(1, keepdims=True) + float(info.tiny) ** 0.5
-        turned = scaled(pulled, lax.rsqrt(squares + floor))
-        # A trace of the old row stands in where the fibres have no direction left to give.
-        return orthonormal(jnp.where(moving, turned + faint * rows, rows)), None
+        return orthonormal(jnp.where(moving, turned(rows, pulled), rows)), None
 
     return lax.scan(power_step, guess, moving)[0]
 

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +24,23 @@ from kfjlt_jax._jax.promotion import dot
 from kfjlt_jax.inputs.arrays import as_array, real_dtype, working_dtype
 from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits
 from kfjlt_jax.sketches.columns import Columns, add_columns, looked_up, reshaped
+from kfjlt_jax.sketches.fibres import sum_over_fibres
 from kfjlt_jax.sparse import Sparse, as_sparse
-from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp, checked_khatri_rao, checked_kron
+from kfjlt_jax.structured import (
+    CP,
+    KhatriRao,
+    Kron,
+    Tucker,
+    checked_cp,
+    checked_khatri_rao,
+    checked_kron,
+    checked_tucker,
+)
 from kfjlt_jax.transforms.sampling import MAX_LENGTH
 
 Shape = tuple[int, ...]
 ShapeLike = int | Sequence[int]
+Model = TypeVar("Model", CP, Tucker)
 
 # Marks a dataclass field as part of the pytree's structure, and not one of its leaves.
 STATIC = {"static": True}
@@ -61,9 +72,10 @@ class Sketch(abc.ABC):
         """The shape of one output. Its product is m."""
 
     def __call__(self, x: Any) -> Any:
-        """Sketch a `Kron`, a `CP`, or a dense or sparse array `(..., *in_shape)` or `(..., N)`.
+        """Sketch a `Kron`, `CP` or `Tucker`, or an array `(..., *in_shape)` or `(..., N)`.
 
-        The result is an array `(..., *out_shape)`, but `modewise` keeps a `Kron` or `CP`.
+        The array may be sparse. The result is an array `(..., *out_shape)`, but `modewise` keeps
+        a `Kron`, `CP` or `Tucker`.
         """
         if isinstance(x, KhatriRao):
             raise TypeError("S(x) sketches vectors, got a KhatriRao matrix. Use S @ x.")
@@ -72,6 +84,8 @@ class Sketch(abc.ABC):
             return _call_kron(self, x, tuple(map(placement_of, x.factors)))
         if _is_cp(x):
             return _call_cp(self, checked_cp(x))
+        if _is_tucker(x):
+            return _call_tucker(self, checked_tucker(x))
         if (sparse := as_sparse(x)) is not None:
             return _call_sparse(self, sparse)
         x = as_array(x)
@@ -86,7 +100,7 @@ class Sketch(abc.ABC):
             return _matmul_khatri_rao(self, checked_khatri_rao(A))
         if isinstance(A, Sketch):
             raise TypeError("S @ A takes a matrix, got a sketch. Compose with kf.chain(A, S).")
-        if isinstance(A, Kron) or _is_cp(A):
+        if isinstance(A, Kron) or _is_cp(A) or _is_tucker(A):
             raise TypeError(f"S @ A takes a matrix, got a {type(A).__name__}. Use S(A).")
         if (sparse := as_sparse(A, "A")) is not None:
             return _matmul_sparse(self, sparse)
@@ -120,6 +134,11 @@ class Sketch(abc.ABC):
         """A CP tensor to `out_shape`: the weighted sum of its components' sketches."""
         _check_output(self, x.weights.shape, x.weights)
         return dot(jnp.moveaxis(self._kron(Kron([f.T for f in x.factors])), 0, -1), x.weights)
+
+    def _tucker(self, x: Tucker) -> jax.Array:
+        """A Tucker tensor to `out_shape`, as a sum of CP tensors."""
+        _check_output(self, (), x.core)
+        return sum_over_fibres(self._cp, x, math.prod(self.out_shape))
 
     def _sparse(self, x: Sparse) -> jax.Array:
         """`_dense` for a sparse tensor, which is never formed."""
@@ -181,6 +200,10 @@ class VectorSketch(RowSketch):
         self._check_formable((), x.factors)
         return self._dense(x.to_dense().reshape(self.shape))
 
+    def _tucker(self, x: Tucker) -> jax.Array:
+        self._check_formable((), x.factors)
+        return self._dense(x.to_dense().reshape(self.shape))
+
     def _check_drawable(self, dtype: DTypeLike) -> None:
         fix = "Use kf.kfjlt, kf.trp or kf.tensor_sketch, which draw for each mode."
         check_fits(self.shape, dtype, "This sketch's draws, one for each position,", fix)
@@ -208,10 +231,10 @@ def batch_shape(x: Kron) -> Shape:
     return jnp.broadcast_shapes(*(f.shape[:-1] for f in x.factors))
 
 
-def sketch_factors(S: Sketch, x: CP) -> CP:
-    """The smaller `CP` that a sketch with `_modes` makes of `x`."""
+def sketch_factors(S: Sketch, x: Model) -> Model:
+    """The smaller `CP` or `Tucker` that a sketch with `_modes` makes of `x`."""
     factors = [mode._dense(f.T).T for mode, f in zip(S._modes(), x.factors, strict=True)]
-    return CP(x.weights.astype(factors[0].dtype), factors)
+    return type(x)(x[0].astype(factors[0].dtype), factors)
 
 
 def mode_columns(S: Sketch, x: Sparse) -> Callable[[Sequence[jax.Array]], Kron]:
@@ -223,6 +246,11 @@ def mode_columns(S: Sketch, x: Sparse) -> Callable[[Sequence[jax.Array]], Kron]:
 def _is_cp(x: Any) -> bool:
     """True for a `CP`, and for the CP types of TensorLy and pyttb."""
     return hasattr(x, "weights") and (hasattr(x, "factors") or hasattr(x, "factor_matrices"))
+
+
+def _is_tucker(x: Any) -> bool:
+    """True for a `Tucker`, and for the Tucker types of TensorLy and pyttb."""
+    return hasattr(x, "core") and (hasattr(x, "factors") or hasattr(x, "factor_matrices"))
 
 
 def _check_factors(S: Sketch, shape: Shape, kind: str) -> None:
@@ -322,6 +350,13 @@ def _sketch_batch(
 def _call_cp(S: Sketch, x: CP) -> jax.Array | CP:
     _check_factors(S, tuple(len(f) for f in x.factors), "CP")
     return on_auto_axes(sketch_factors if S._modes() else type(S)._cp, S, x)
+
+
+@jax.jit
+def _call_tucker(S: Sketch, x: Tucker) -> jax.Array | Tucker:
+    _check_factors(S, tuple(len(f) for f in x.factors), "Tucker")
+    sketch = sketch_factors if S._modes() else type(S)._tucker
+    return on_auto_axes(functools.partial(as_if_alone, sketch), S, x)
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from kfjlt_jax.sketches.base import (
 )
 from kfjlt_jax.sketches.columns import add_columns
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.structured import CP, Kron
+from kfjlt_jax.structured import CP, Kron, Tucker
 
 
 @exportable
@@ -78,6 +78,11 @@ class Chain(Sketch):
         if self._passes_factors():
             return self.second._cp(sketch_factors(self.first, x))
         return self._finish(self.first._cp(x), ())
+
+    def _tucker(self, x: Tucker) -> jax.Array:
+        if self._passes_factors():
+            return self.second._tucker(sketch_factors(self.first, x))
+        return self._finish(self.first._tucker(x), ())
 
     def _sparse(self, x: Sparse) -> jax.Array:
         order, middle = len(self.in_shape), self.first.out_shape

@@ -27,7 +27,7 @@ from kfjlt_jax.sketches.columns import add_columns
 from kfjlt_jax.sketches.fourier import TRANSFORMS, kfjlt
 from kfjlt_jax.sketches.projection import random_projection
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.structured import CP, Kron, kron_rows
+from kfjlt_jax.structured import CP, Kron, Tucker, kron_rows
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS
 from kfjlt_jax.transforms.matrices import padded_length
 
@@ -86,6 +86,9 @@ class Modewise(Sketch):
     def _cp(self, x: CP) -> jax.Array:
         return sketch_factors(self, x).to_dense()
 
+    def _tucker(self, x: Tucker) -> jax.Array:
+        return sketch_factors(self, x).to_dense()
+
     def _sparse(self, x: Sparse) -> jax.Array:
         columns, order = mode_columns(self, x), len(self.m)
         y = add_columns(x, order, lambda i: kron_rows(columns(i).factors), math.prod(self.m))
@@ -103,9 +106,9 @@ def modewise(
 ) -> Sketch:
     """The modewise embedding A₁ ⊗ … ⊗ A_d of Iwen, Needell, Rebrova and Zare.
 
-    It maps `shape` to the tuple `m`, and a `Kron` or `CP` to a smaller one. `kind` is a `dist` of
-    `random_projection`, at O(Σ mₖnₖ) for a Kronecker vector, or a `transform` of `fjlt`, at
-    O(Σ nₖ log nₖ) and without replacement.
+    It maps `shape` to the tuple `m`, and a `Kron`, `CP` or `Tucker` to a smaller one. `kind` is a
+    `dist` of `random_projection`, at O(Σ mₖnₖ) for a Kronecker vector, or a `transform` of `fjlt`,
+    at O(Σ nₖ log nₖ) and without replacement.
 
     >>> S = modewise(jax.random.key(0), (30, 40), (3, 4))
     >>> [f.shape for f in S(Kron((jnp.ones(30), jnp.ones(40)))).factors]

@@ -8,7 +8,7 @@ from tensorly.datasets import load_kinetic
 
 import kfjlt_jax as kf
 from bench.workloads import pines, planted
-from kfjlt_jax.cp.derivatives.damped import damped_solve
+from kfjlt_jax.multilinear.damped import damped_solve
 from tests.cp.reference import KEY, als, dense, gaussian, noisy_cp
 from tests.cp.test_gradients import RANK, SHAPE, along, problem, random_like, summary
 

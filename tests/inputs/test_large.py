@@ -12,8 +12,8 @@ import zarr
 
 import kfjlt_jax as kf
 from kfjlt_jax._jax import memory
-from kfjlt_jax.cp.compression.reading import block_slices
 from kfjlt_jax.inputs.checks import check_fits
+from kfjlt_jax.inputs.reading import block_slices
 
 KEY = jax.random.key(0)
 X = np.float32(np.random.default_rng(0).standard_normal((32, 32, 32)))

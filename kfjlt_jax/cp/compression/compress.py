@@ -12,11 +12,18 @@ from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax.cp.compression.block import compress_block
 from kfjlt_jax.cp.compression.compressed import Compressed
-from kfjlt_jax.cp.compression.reading import block_slices, release_pages
-from kfjlt_jax.cp.tensors import check_tensor_shape
 from kfjlt_jax.inputs.arrays import as_array, working_dtype
-from kfjlt_jax.inputs.checks import as_flag, as_key, as_shape, as_size, check_fits, known_false
+from kfjlt_jax.inputs.checks import (
+    as_flag,
+    as_key,
+    as_shape,
+    as_size,
+    check_fits,
+    check_tensor_shape,
+    known_false,
+)
 from kfjlt_jax.inputs.containers import unwrap
+from kfjlt_jax.inputs.reading import block_slices, has_blocks, release_pages
 
 
 def compress(
@@ -51,8 +58,7 @@ def compress(
     key, m, progress = as_key(key), as_size(m, "m"), as_flag(progress, "progress")
     max_memory = None if max_memory is None else as_size(max_memory, "max_memory")
     source = unwrap(X, "X")
-    dtype = getattr(source, "dtype", None)
-    if isinstance(source, jax.Array) or not isinstance(dtype, np.dtype) or dtype.hasobject:
+    if not has_blocks(source):
         source = as_array(source, "X")
     check_tensor_shape(tuple(source.shape))
     whole, start = _placement(tuple(source.shape), shape, offset)

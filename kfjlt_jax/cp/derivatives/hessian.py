@@ -16,7 +16,6 @@ from jax import lax
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import gram_of, matmul, plus_diagonal, row_squares, safe_divide, scaled
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.derivatives.damped import Map, damped_solve
 from kfjlt_jax.cp.model import Model, among
 from kfjlt_jax.cp.sweep.solve import apply_inverse
 from kfjlt_jax.cp.sweep.sweep import Modes
@@ -24,6 +23,7 @@ from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.multilinear import pairs
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
+from kfjlt_jax.multilinear.damped import Map, damped_solve
 from kfjlt_jax.multilinear.modes import product_of_others, stack, unstack
 
 # In roundings of the whole model, the error of a component's part of the Hessian.

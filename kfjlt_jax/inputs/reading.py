@@ -1,4 +1,4 @@
-"""Reads an array that is not in JAX's memory once, in blocks that follow its layout."""
+"""Reads an array that is not in JAX's memory, in blocks that follow its layout."""
 
 import bisect
 import itertools
@@ -7,14 +7,21 @@ import mmap
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.containers import is_xarray
 
-_DEFAULT_MEMORY = 2**30
+DEFAULT_MEMORY = 2**30
 # A block exists as read, as cast, on the device, and transposed for each mode.
 _COPIES = 8
+
+
+def has_blocks(array: Any) -> bool:
+    """Whether parts of `array` can be read without the rest."""
+    dtype = getattr(array, "dtype", None)
+    return not isinstance(array, jax.Array) and isinstance(dtype, np.dtype) and not dtype.hasobject
 
 
 def _chunks(array: Any) -> tuple[Sequence[Any], bool]:
@@ -65,12 +72,17 @@ def _fastest_first(array: Any) -> Sequence[int]:
     return axes
 
 
-def block_slices(array: Any, max_memory: int | None) -> list[tuple[slice, ...]]:
-    """Blocks of whole chunks that tile `array`, in the order in which it is stored."""
+def block_slices(
+    array: Any, max_memory: int | None, default: int = DEFAULT_MEMORY
+) -> list[tuple[slice, ...]]:
+    """Blocks of whole chunks that tile `array`, in the order in which it is stored.
+
+    Unlike `max_memory`, the `default` gives way to a chunk that needs more.
+    """
     shape, axes, (chunks, binding) = array.shape, _fastest_first(array), _chunks(array)
     entry = _COPIES * max(working_dtype(array.dtype).itemsize, array.dtype.itemsize)
     starts, block = map(list, zip(*map(_chunk_starts, chunks, shape), strict=True))
-    if not binding and math.prod(block) * entry > (max_memory or _DEFAULT_MEMORY):
+    if not binding and math.prod(block) * entry > (max_memory or DEFAULT_MEMORY):
         starts, block = [range(n) for n in shape], [1] * len(shape)
     least = math.prod(block) * entry
     if max_memory is not None and max_memory < least:
@@ -78,7 +90,7 @@ def block_slices(array: Any, max_memory: int | None) -> list[tuple[slice, ...]]:
             f"max_memory={max_memory} is too little to work on one stored chunk of shape "
             f"{tuple(block)}. Pass at least {least} bytes, or store X in smaller chunks."
         )
-    entries = (max_memory or max(_DEFAULT_MEMORY, least)) // entry
+    entries = (max_memory or max(default, least)) // entry
     cuts: list[list[slice]] = []
     for axis in axes:
         most = min(entries // (math.prod(block) // block[axis]), shape[axis])

@@ -1,0 +1,1 @@
+"""The Tucker decomposition, by higher-order orthogonal iteration (HOOI) from a sketch."""

@@ -1,0 +1,123 @@
+"""The derivative of the optimum that a fit reached, by the implicit function theorem.
+
+The bases maximise the core's norm. Their slope stays zero as the tensor changes, so they move by
+Newton's step against the change of slope. Within its span each basis turns so that the core keeps
+the form of an HOSVD. Nothing of the way to the optimum is needed.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from kfjlt_jax._numerics import diagonal, gram_of, matmul, safe_divide, scaled
+from kfjlt_jax.hooi.model import Model, peaks, squares, unfolded
+from kfjlt_jax.hooi.result import TuckerFit
+from kfjlt_jax.hooi.sources.base import Source, core_of
+from kfjlt_jax.hooi.sweeps import beside
+from kfjlt_jax.multilinear.damped import damped_solve
+from kfjlt_jax.multilinear.modes import Factors
+from kfjlt_jax.structured import Tucker, mode_products
+
+_FAINT = 100  # in roundings: a direction weaker than this is the solver's choice, and stays put
+
+
+@jax.custom_jvp
+def with_derivative(fit: TuckerFit, source: Source, values: jax.Array) -> TuckerFit:
+    """`fit`, with its derivative by the `values` of the `source`. Neither carries one itself."""
+    return fit
+
+
+@with_derivative.defjvp
+def _with_derivative_jvp(primals: Any, tangents: Any) -> tuple[TuckerFit, TuckerFit]:
+    fit, (_, source, values), dots = with_derivative(*primals), primals, tangents[2]
+    unit = 1 / source.scale
+    bases = tuple(factor.T for factor in fit.tucker.factors)
+    model = Model(scaled(fit.tucker.core, unit), bases)
+
+    def core(values: jax.Array, bases: Factors) -> jax.Array:
+        return core_of(dataclasses.replace(source, values=values), bases)  # type: ignore[type-var]
+
+    moves = _moves(core, model, values, dots)
+    direct = core(dots, bases)
+    moved = direct + jax.jvp(functools.partial(core, values), (bases,), (moves,))[1]
+    turns = [_turn(model, moved, moves[mode], mode) for mode in range(len(bases))]
+    turned = (mode_products(model.core, {k: turn.conj()}) for k, turn in enumerate(turns))
+    core_dot = scaled(sum(turned, moved), source.scale)
+    bases_dot = map(jnp.add, moves, map(matmul, turns, bases))
+
+    # At an optimum only its direct dependence on the tensor moves the error.
+    unit_values, error = scaled(values, unit), fit.rel_error
+    outer = jnp.sum((unit_values.conj() * scaled(dots, unit)).real)
+    inner = jnp.sum((model.core.conj() * direct).real)
+    error_dot = safe_divide((1 - error**2) * outer - inner, error * squares(unit_values))
+    return fit, TuckerFit(Tucker(core_dot, [rows.T for rows in bases_dot]), error_dot)
+
+
+def _grams(core: jax.Array) -> list[jax.Array]:
+    return [gram_of(unfolded(core, mode)) for mode in range(core.ndim)]
+
+
+def _moves(core: Any, model: Model, values: jax.Array, dots: jax.Array) -> Factors:
+    """How each basis leaves its span as the `values` change by `dots`."""
+    eps, grams = float(jnp.finfo(values.dtype).eps), _grams(model.core)
+    strengths = [jnp.sqrt(diagonal(lax.stop_gradient(gram)))[:, None] for gram in grams]
+    seen = [own > _FAINT * eps * own.max() for own in strengths]
+    weights = [
+        safe_divide(jnp.ones_like(s), jnp.where(m, s, 0))
+        for s, m in zip(strengths, seen, strict=True)
+    ]
+    parts = (lambda x: (x.real, x.imag)) if jnp.iscomplexobj(values) else (lambda x: (x,))
+    zero, unravel = ravel_pytree([parts(jnp.zeros_like(basis)) for basis in model.bases])
+
+    def as_moves(step: jax.Array) -> Factors:
+        """Weighted so, the Hessian is the identity less the pull of what the model leaves out."""
+        rows = (lax.complex(*own) if len(own) > 1 else own[0] for own in unravel(step))
+        return tuple(map(scaled, map(beside, rows, model.bases), weights))
+
+    def loss(values: jax.Array, step: jax.Array) -> jax.Array:
+        """Minus half the squared norm of the projection on the moved bases, to second order."""
+        moves = as_moves(step)
+        stretch = sum(
+            jnp.sum((gram_of(m) * g.conj()).real) for m, g in zip(moves, grams, strict=True)
+        )
+        # The steps that move nothing get a unit curvature.
+        idle = squares(step) - sum(map(squares, map(scaled, moves, strengths)))
+        return (stretch + idle - squares(core(values, tuple(map(jnp.add, model.bases, moves))))) / 2
+
+    slope = jax.grad(loss, argnums=1)
+    slope_dot = jax.jvp(lambda values: slope(values, zero), (values,), (dots,))[1]
+    hessian = jax.linearize(functools.partial(slope, values), zero)[1]
+    # Where a singular value at the rank is repeated, the Hessian is singular.
+    least = eps**0.5
+    probe = jnp.cos(jnp.arange(len(zero), dtype=zero.dtype) ** 1.5)
+
+    def solve(times: Any, rhs: jax.Array) -> jax.Array:
+        return damped_solve(times, lambda _: lambda x: x, probe, rhs)
+
+    step = lax.custom_linear_solve(
+        lambda x: hessian(x) + least * x, slope_dot, solve, symmetric=True
+    )
+    return as_moves(-step)
+
+
+def _turn(model: Model, core_dot: jax.Array, move: jax.Array, mode: int) -> jax.Array:
+    """The skew matrix that keeps a mode's slices orthogonal, and its basis rows' peaks real."""
+    eps, basis = float(jnp.finfo(move.dtype).eps), model.bases[mode]
+    slices = unfolded(model.core, mode)
+    change = gram_of(slices, unfolded(core_dot, mode))
+    values = diagonal(gram_of(slices))
+    gaps, sums = values[:, None] - values[None], values[:, None] + values[None]
+    # Slices of equal norm have no order, and so no derivative of their own.
+    tied = jnp.abs(gaps) <= eps**0.5 * sums + (_FAINT * eps) ** 2 * values[0]
+    turn = scaled(
+        change + change.conj().T, safe_divide(jnp.ones_like(gaps), jnp.where(tied, 0, gaps))
+    )
+    if not jnp.iscomplexobj(move):
+        return turn
+    drift = peaks(move + matmul(turn, basis), basis).imag / peaks(basis, basis).real
+    return turn - 1j * jnp.diag(drift[:, 0]).astype(turn.dtype)

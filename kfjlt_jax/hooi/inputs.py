@@ -1,0 +1,108 @@
+"""Checks the arguments of `tucker`, and turns its tensor into something to read."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax._jax.placement import is_sharded, on_auto_axes, placement_of, typed_spec
+from kfjlt_jax.hooi.sources.base import Source
+from kfjlt_jax.hooi.sources.blocks import Blocks
+from kfjlt_jax.hooi.sources.checks import check_norm, complete
+from kfjlt_jax.hooi.sources.dense import Dense, Sharded
+from kfjlt_jax.hooi.sources.entries import Entries
+from kfjlt_jax.inputs.arrays import working_dtype
+from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape
+from kfjlt_jax.inputs.containers import unwrap
+from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, has_blocks
+from kfjlt_jax.multilinear import products
+from kfjlt_jax.multilinear.modes import Shape
+from kfjlt_jax.multilinear.sorting import first_of_equals, in_parts, known
+from kfjlt_jax.sparse import Sparse
+
+# Bytes of an array that is simply copied to the device, unless `max_memory` forbids it.
+_COPIED = 2**25
+_COPIES = 4  # of such an array, while it is read, cast and decomposed
+# By default a larger one is read within this share of its size.
+_SHARE = 1 / 2
+_UNFOLDINGS = 1 / 4  # their share of the memory; the blocks leave about that much
+
+
+def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> Shape:
+    given = as_shape(ranks, "ranks")
+    if len(given) != len(shape):
+        raise ValueError(
+            f"ranks must have one entry for each of the {len(shape)} modes of X, got {ranks!r}. "
+            f"Pass a tuple such as {tuple(min(given[0], n) for n in shape)}."
+        )
+    if (most := tuple(map(min, given, shape))) != given:
+        raise ValueError(
+            f"ranks must be at most the shape of X, {shape}, got {given}: a mode has no more "
+            f"orthonormal directions than its length. Pass {most}."
+        )
+    entries = math.prod(given) + sum(r * n for r, n in zip(given, shape, strict=True))
+    check_fits((4, entries), dtype, f"A decomposition of ranks {given}", "Lower the ranks.")
+    return given
+
+
+def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
+    """A reader, if `X` is an array outside JAX that is too large to copy."""
+    array = unwrap(X, "X")
+    if not has_blocks(array):
+        return None
+    check_tensor_shape(tuple(array.shape))
+    itemsize = working_dtype(array.dtype).itemsize
+    size = math.prod(array.shape) * itemsize
+    if size <= _COPIED and size * _COPIES <= (max_memory or DEFAULT_MEMORY):
+        return None
+    default = min(int(_SHARE * size), DEFAULT_MEMORY)
+    room = int(_UNFOLDINGS * (max_memory or default)) // itemsize
+    return Blocks(array, block_slices(array, max_memory, default), room, progress)
+
+
+def dense_source(X: Any) -> tuple[Source, jax.Array]:
+    """A source that carries no derivative, and its values, which may."""
+    values = complete(X)
+    check_tensor_shape(values.shape)
+    fields = _measured(values)
+    if not is_sharded(values):
+        return Dense(*fields), values
+    place = placement_of(values)
+    # Under jit an `Auto` mesh does not tell the split. Any guess is right, and a good one is fast.
+    split = [k for k, names in enumerate(place.spec) if names] if place and place.spec else [0]
+    return Sharded(*fields, split=tuple(split)), values
+
+
+def sparse_source(x: Sparse) -> tuple[Source, jax.Array]:
+    """The same for a sparse tensor."""
+    check_tensor_shape(x.shape)
+    place = placement_of(x.values) or placement_of(x.indices)
+    first = jax.tree.map(jax.device_put, first_of_equals(known(x.indices)))
+    indices, values = _merged(place.shards(0) if place else 1, x, first)
+    return Entries(indices, *_measured(values), x.shape), values
+
+
+@functools.partial(Quick, static=1)
+def _merged(parts: int, x: Sparse, first: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    """Indices and values in parts, with each repeated entry added to the `first`."""
+
+    def merge(x: Sparse, first: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+        values = x.values if first is None else jnp.zeros_like(x.values).at[first].add(x.values)
+        return in_parts(x.indices, parts), in_parts(values, parts)
+
+    # XLA would spend minutes on folding constant indices.
+    arrays = jax.lax.optimization_barrier((x, first))
+    return on_auto_axes(merge, *arrays, out_spec=typed_spec(x.values)[:1])
+
+
+def _measured(values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The values with no derivative, their scale, and their squared norm at that scale."""
+    if isinstance(values, jax.core.Tracer):
+        values = jax.lax.stop_gradient(values)
+    scale, total = products.scale_and_total(values)
+    check_norm(total, values)
+    return values, scale, total

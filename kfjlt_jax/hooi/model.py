@@ -1,0 +1,112 @@
+"""A Tucker model as the solver holds it: wider than its ranks, its strongest directions first."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjlt_jax._jax.keys import for_each_key
+from kfjlt_jax._numerics import abs2, binary_scale, cancels, matmul, row_squares, scaled
+from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
+from kfjlt_jax.multilinear.subspace import orthonormal, principal, turned
+
+# Enough to make the rows orthonormal to rounding even where the tensor has too few directions.
+_CHOLESKY_ROUNDS = 5
+
+
+class Model(NamedTuple):
+    """The tensor's coordinates, divided by its scale, in one orthonormal basis for each mode."""
+
+    core: jax.Array
+    bases: Factors  # rows `(p_k, n_k)`
+
+    def is_whole(self, mode: int) -> bool:
+        rows, length = self.bases[mode].shape
+        return rows == length
+
+    def rotated(self, mode: int, turn: jax.Array) -> "Model":
+        """The same tensor, with a mode's basis multiplied by the unitary `turn`."""
+        core = folded(matmul(turn.conj(), unfolded(self.core, mode)), mode, self.core.shape)
+        return Model(core, replaced(self.bases, mode, matmul(turn, self.bases[mode])))
+
+    def leading(self, ranks: Shape) -> "Model":
+        bases = tuple(basis[:r] for basis, r in zip(self.bases, ranks, strict=True))
+        return Model(self.core[tuple(map(slice, ranks))], bases)
+
+
+def unfolded(tensor: jax.Array, mode: int) -> jax.Array:
+    return jnp.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def folded(matrix: jax.Array, mode: int, shape: Shape) -> jax.Array:
+    return jnp.moveaxis(matrix.reshape(-1, *without(shape, mode)), 0, mode)
+
+
+def squares(x: jax.Array) -> jax.Array:
+    return jnp.sum(abs2(x))
+
+
+def lost_by_pythagoras(core: jax.Array, total: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The squared error of a projection, and whether too few of its digits are left."""
+    lost = total - squares(core)
+    return lost, cancels(lost, total)
+
+
+def inside(widths: Shape, ranks: Shape) -> jax.Array:
+    """Which entries of a tensor of these `widths` are in its leading block of these `ranks`."""
+    axes = jnp.indices(widths, np.int32, sparse=True)
+    return functools.reduce(jnp.logical_and, (i < r for i, r in zip(axes, ranks, strict=True)))
+
+
+def near_one(x: jax.Array) -> jax.Array:
+    """`x` at a scale at which it can be squared."""
+    return scaled(x, 1 / binary_scale(jnp.max(jnp.abs(x))))
+
+
+def unit_rows(rows: jax.Array) -> jax.Array:
+    """`rows` at norm 1, but for those that are zero."""
+    rows, tiny = near_one(rows), float(jnp.finfo(rows.dtype).tiny)
+    return scaled(rows, jax.lax.rsqrt(row_squares(rows) + tiny)[:, None])
+
+
+def stepped(basis: jax.Array, pulled: jax.Array) -> jax.Array:
+    """The basis that follows this one. Its last rows are those that a power step has `pulled`."""
+    kept = len(basis) - len(pulled)
+    rows = jnp.concatenate([basis[:kept], turned(basis[kept:], near_one(pulled))])
+    return orthonormal(rows, _CHOLESKY_ROUNDS)
+
+
+def drawn(key: jax.Array, shape: Shape, widths: Shape, dtype: np.dtype) -> Model:
+    """A random core and random rows of about unit norm. A mode that stays whole gets none."""
+    cut = {k: (p, n) for k, (p, n) in enumerate(zip(widths, shape, strict=True)) if p < n}
+    sizes = [math.prod(widths), *map(math.prod, cut.values())]
+
+    def draw(key: jax.Array) -> jax.Array:  # the same numbers in either precision
+        return jax.random.uniform(key, (sum(sizes),), np.float32, -1, 1)
+
+    core, *parts = jnp.split(for_each_key(draw, key).astype(dtype), np.cumsum(sizes)[:-1])
+    rows = {k: part.reshape(cut[k]) for k, part in zip(cut, parts, strict=True)}
+    bases = (
+        rows[k] * (3 / n) ** 0.5 if k in cut else jnp.eye(n, dtype=dtype)
+        for k, n in enumerate(shape)
+    )
+    return Model(core.reshape(widths), tuple(bases))
+
+
+def peaks(rows: jax.Array, of: jax.Array) -> jax.Array:
+    """Each of the `rows`, at the place where that row `of` a basis is largest: `(p, 1)`."""
+    return jnp.take_along_axis(rows, jnp.argmax(abs2(of), axis=1, keepdims=True), axis=1)
+
+
+def canonical(model: Model) -> Model:
+    """The same tensor as its HOSVD, with the largest entry of each basis row real and positive."""
+    for mode, basis in enumerate(model.bases):
+        turn = principal(near_one(unfolded(model.core, mode)))
+        rows = matmul(turn, basis)
+        largest = peaks(rows, rows)
+        phase = scaled(largest, 1 / jnp.abs(largest))
+        model = model.rotated(mode, turn * phase.conj())
+    return model

@@ -1,0 +1,96 @@
+"""Decompositions of a tensor that JAX holds."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax._jax.loop import any_in_batch
+from kfjlt_jax._jax.manual import as_if_alone
+from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax.hooi.derivative import with_derivative
+from kfjlt_jax.hooi.finder import Finder, as_fit
+from kfjlt_jax.hooi.model import Model, canonical, drawn, lost_by_pythagoras
+from kfjlt_jax.hooi.result import TuckerFit
+from kfjlt_jax.hooi.sources.base import Source, core_of
+from kfjlt_jax.hooi.sources.entries import Entries
+from kfjlt_jax.hooi.sweeps import Goal, arranged, iterate
+from kfjlt_jax.multilinear.modes import Shape
+
+
+def _search(ranks: Shape, key: jax.Array, source: Source) -> Model:
+    widths = source.widths(ranks)
+    model = drawn(key, source.shape, widths, source.values.dtype)
+    if widths == source.shape:
+        model = model._replace(core=core_of(source, model.bases))
+    else:
+        model = iterate(source, ranks, model)
+    return arranged(model, Goal(ranks, source.total))
+
+
+def _squared_error(source: Source, model: Model) -> jax.Array:
+    lost, unsure = lost_by_pythagoras(model.core, source.total)
+    direct = lax.cond(any_in_batch(unsure), lambda: source.residual(model), lambda: lost)
+    return jnp.where(unsure, direct, lost)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def traced_fit(ranks: Shape, key: jax.Array, source: Source, values: jax.Array) -> TuckerFit:
+    """The fit as one program, with its derivative by the source's `values`."""
+
+    def fit(key: jax.Array, source: Source, values: jax.Array) -> TuckerFit:
+        model = canonical(_search(ranks, key, source).leading(ranks))
+        found = as_fit(model, _squared_error(source, model), source.scale, source.total)
+        return with_derivative(found, source, values)
+
+    return on_auto_axes(functools.partial(as_if_alone, fit), key, source, values)
+
+
+@functools.partial(Quick, static=1)
+def _placed_search(ranks: Shape, key: jax.Array, source: Source) -> Model:
+    return on_auto_axes(functools.partial(_search, ranks), key, source)
+
+
+@Quick
+def _placed_residual(source: Source, model: Model) -> jax.Array:
+    return on_auto_axes(type(source).residual, source, model)
+
+
+class InMemory(Finder):
+    """Each step is its own program, so that the residual's is compiled only if it is needed."""
+
+    def __init__(self, key: jax.Array, source: Source) -> None:
+        self._key, self._source = key, source
+        self.shape, self.dtype = source.shape, source.values.dtype
+        self.scale, self.total = source.scale, source.total
+
+    def search(self, ranks: Shape) -> Model:
+        return _placed_search(ranks, self._key, self._source)
+
+    def residual(self, model: Model) -> jax.Array:
+        return _placed_residual(self._source, model)
+
+
+class Unformable(InMemory):
+    """For a sparse tensor too large to form, whose residual can only be found by subtracting."""
+
+    def __init__(self, key: jax.Array, source: Entries) -> None:
+        super().__init__(key, source)
+        self._entries = source
+
+    @property
+    def resolution(self) -> float:
+        return max(super().resolution, math.sqrt(np.finfo(float).eps))
+
+    def residual(self, model: Model) -> jax.Array:
+        return jax.device_put(self._entries.residual_in_double(model).astype(self.total.dtype))
+
+
+def in_memory(key: jax.Array, source: Source) -> Finder:
+    if isinstance(source, Entries) and not source.is_formable:
+        return Unformable(key, source)
+    return InMemory(key, source)

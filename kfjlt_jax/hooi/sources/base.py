@@ -1,0 +1,74 @@
+"""What the iteration asks of a tensor."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+
+from kfjlt_jax._numerics import matmul, scaled
+from kfjlt_jax.hooi.model import Model, folded
+from kfjlt_jax.multilinear.modes import Factors, Shape
+from kfjlt_jax.multilinear.products import contract
+
+
+class Unfolding(Protocol):
+    """Y `(n, M)`: one mode's unfolding of the tensor, after projecting all the others (TTMc)."""
+
+    def pull(self, tests: jax.Array) -> jax.Array:
+        """Y times the conjugate of each of the rows `tests` `(p, M)`: rows `(p, n)`."""
+
+    def coordinates(self, basis: jax.Array) -> jax.Array:
+        """Y in this `basis` `(p, n)`: the core's unfolding `(p, M)`."""
+
+
+class Formed(NamedTuple):
+    """An `Unfolding` that is held in memory, not yet divided by its `scale`."""
+
+    matrix: jax.Array
+    scale: jax.Array
+
+    def pull(self, tests: jax.Array) -> jax.Array:
+        return scaled(contract(tests.conj(), self.matrix, (1,), (1,)), 1 / self.scale)
+
+    def coordinates(self, basis: jax.Array) -> jax.Array:
+        return scaled(matmul(basis.conj(), self.matrix), 1 / self.scale)
+
+
+class Source(Protocol):
+    """A pytree. All its answers are for the tensor divided by `scale`, a power of two."""
+
+    @property
+    def values(self) -> jax.Array: ...
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def scale(self) -> jax.Array: ...
+
+    @property
+    def total(self) -> jax.Array:
+        """The squared norm."""
+
+    def widths(self, ranks: Shape) -> Shape:
+        """The directions to carry for each mode."""
+
+    def route(self, widths: Shape) -> list[int]:
+        """The modes in the order in which a sweep should take them."""
+
+    def sketched(self, bases: Factors) -> Factors:
+        """Bases to start from, given random ones."""
+
+    def holding(self, mode: int, basis: jax.Array) -> "Source":
+        """A source that is as good or faster, for as long as `mode` keeps this `basis`."""
+
+    def unfolding(self, bases: Factors, mode: int) -> Unfolding: ...
+
+    def residual(self, model: Model) -> jax.Array:
+        """The squared error of a model whose core holds the tensor's coordinates."""
+
+
+def core_of(source: Source, bases: Factors) -> jax.Array:
+    """The tensor's coordinates in these bases."""
+    widths = tuple(map(len, bases))
+    mode = source.route(widths)[0]
+    return folded(source.unfolding(bases, mode).coordinates(bases[mode]), mode, widths)
