@@ -17,7 +17,14 @@ from kfjlt_jax.cp.targets.stored import Stored
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.multilinear.blocks import each_part, lay_out
 from kfjlt_jax.multilinear.modes import Shape, without
-from kfjlt_jax.multilinear.sorting import ascending, first_of_equals, hashes, in_parts, known
+from kfjlt_jax.multilinear.sorting import (
+    ascending,
+    first_of_equals,
+    hashes,
+    in_parts,
+    known,
+    slice_orders,
+)
 from kfjlt_jax.sparse import Sparse
 
 
@@ -34,9 +41,7 @@ def as_entries(x: Sparse, present: jax.Array | None, stored: bool) -> Entries:
         )
     place = placement_of(x.values) or placement_of(x.indices)
     parts = place.shards(0) if place else 1
-    split = in_parts(indices, parts)
-    orders = [ascending(split[..., mode]) for mode in range(len(x.shape))]
-    orders, first = jax.tree.map(jnp.asarray, (orders, first))
+    orders, first = jax.tree.map(jnp.asarray, (slice_orders(indices, parts), first))
     return _laid_out(stored, parts, x, present, first, orders)
 
 

@@ -53,9 +53,9 @@ def as_fit(model: Model, lost: jax.Array, scale: jax.Array, total: jax.Array) ->
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(total), x, jnp.nan), fit)
 
 
-_as_fit, _lost = Quick(as_fit), Quick(lost_by_pythagoras)
+_as_fit, _lost = Quick(as_fit, optimised=False), Quick(lost_by_pythagoras, optimised=False)
 
 
-@functools.partial(Quick, static=1)
+@functools.partial(Quick, static=1, optimised=False)
 def _leading(ranks: Shape, model: Model) -> Model:
     return canonical(model.leading(ranks))

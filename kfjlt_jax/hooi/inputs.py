@@ -20,11 +20,12 @@ from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape
 from kfjlt_jax.inputs.containers import unwrap
 from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, has_blocks
 from kfjlt_jax.multilinear import products
+from kfjlt_jax.multilinear.blocks import lay_out
 from kfjlt_jax.multilinear.modes import Shape
-from kfjlt_jax.multilinear.sorting import first_of_equals, in_parts, known
+from kfjlt_jax.multilinear.sorting import first_of_equals, in_parts, known, slice_orders
 from kfjlt_jax.sparse import Sparse
 
-# Bytes of an array that is simply copied to the device, unless `max_memory` forbids it.
+# Bytes of an array that is simply copied to the device, unless `max_memory` says otherwise.
 _COPIED = 2**25
 _COPIES = 4  # of such an array, while it is read, cast and decomposed
 # By default a larger one is read within this share of its size.
@@ -33,6 +34,10 @@ _UNFOLDINGS = 1 / 4  # their share of the memory; the blocks leave about that mu
 
 
 def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> Shape:
+    if isinstance(ranks, float) and 0 < ranks < 1:
+        raise TypeError(
+            f"ranks must be the core's shape, got {ranks}. For an error pass tol={ranks}."
+        )
     given = as_shape(ranks, "ranks")
     if len(given) != len(shape):
         raise ValueError(
@@ -49,6 +54,14 @@ def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> Shape:
     return given
 
 
+def refuse_compressed(X: Any) -> None:
+    if hasattr(X, "_fibres"):  # the class itself is in `cp`, which is not below this package
+        raise TypeError(
+            "X is a Compressed, which holds too little for a Tucker decomposition. Pass the tensor "
+            "itself, which is read in blocks if it is on disk, or fit this one with kf.cp_als."
+        )
+
+
 def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
     """A reader, if `X` is an array outside JAX that is too large to copy."""
     array = unwrap(X, "X")
@@ -57,7 +70,7 @@ def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
     check_tensor_shape(tuple(array.shape))
     itemsize = working_dtype(array.dtype).itemsize
     size = math.prod(array.shape) * itemsize
-    if size <= _COPIED and size * _COPIES <= (max_memory or DEFAULT_MEMORY):
+    if size * _COPIES <= (max_memory or _COPIED * _COPIES):
         return None
     default = min(int(_SHARE * size), DEFAULT_MEMORY)
     room = int(_UNFOLDINGS * (max_memory or default)) // itemsize
@@ -81,22 +94,25 @@ def sparse_source(x: Sparse) -> tuple[Source, jax.Array]:
     """The same for a sparse tensor."""
     check_tensor_shape(x.shape)
     place = placement_of(x.values) or placement_of(x.indices)
-    first = jax.tree.map(jax.device_put, first_of_equals(known(x.indices)))
-    indices, values = _merged(place.shards(0) if place else 1, x, first)
-    return Entries(indices, *_measured(values), x.shape), values
+    parts, indices = place.shards(0) if place else 1, known(x.indices)
+    sorts = jax.tree.map(jax.device_put, (first_of_equals(indices), slice_orders(indices, parts)))
+    indices, values, layouts = _laid_out(parts, x, *sorts)
+    return Entries(indices, *_measured(values), layouts, x.shape), values
 
 
 @functools.partial(Quick, static=1)
-def _merged(parts: int, x: Sparse, first: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """Indices and values in parts, with each repeated entry added to the `first`."""
+def _laid_out(parts: int, *arrays: Any) -> Any:
+    """Indices, values and layouts in parts, with each repeated entry added to the `first`."""
 
-    def merge(x: Sparse, first: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    def lay(x: Sparse, first: jax.Array | None, orders: list[jax.Array]) -> Any:
         values = x.values if first is None else jnp.zeros_like(x.values).at[first].add(x.values)
-        return in_parts(x.indices, parts), in_parts(values, parts)
+        indices = in_parts(x.indices, parts)
+        layouts = tuple(lay_out(indices, orders[k], k, n) for k, n in enumerate(x.shape))
+        return indices, in_parts(values, parts), layouts
 
     # XLA would spend minutes on folding constant indices.
-    arrays = jax.lax.optimization_barrier((x, first))
-    return on_auto_axes(merge, *arrays, out_spec=typed_spec(x.values)[:1])
+    arrays = jax.lax.optimization_barrier(arrays)
+    return on_auto_axes(lay, *arrays, out_spec=typed_spec(arrays[0].values)[:1])
 
 
 def _measured(values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -2,19 +2,33 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.keys import for_each_key
-from kfjlt_jax._numerics import abs2, binary_scale, cancels, matmul, row_squares, scaled
+from kfjlt_jax._numerics import (
+    abs2,
+    binary_scale,
+    gram_of,
+    matmul,
+    plus_diagonal,
+    row_squares,
+    scaled,
+)
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import orthonormal, principal, turned
 
 # Enough to make the rows orthonormal to rounding even where the tensor has too few directions.
 _CHOLESKY_ROUNDS = 5
+# In roundings of the squared norm: the least squared error that is found by subtracting. That is
+# off by up to twenty of them.
+PYTHAGORAS = 10_000
+_SIGNS = 8191  # a prime, so that their period fits no shape
 
 
 class Model(NamedTuple):
@@ -26,6 +40,10 @@ class Model(NamedTuple):
     def is_whole(self, mode: int) -> bool:
         rows, length = self.bases[mode].shape
         return rows == length
+
+    def cut(self, modes: Iterable[int]) -> list[int]:
+        """Those of the `modes` that are not whole."""
+        return [mode for mode in modes if not self.is_whole(mode)]
 
     def rotated(self, mode: int, turn: jax.Array) -> "Model":
         """The same tensor, with a mode's basis multiplied by the unitary `turn`."""
@@ -51,8 +69,10 @@ def squares(x: jax.Array) -> jax.Array:
 
 def lost_by_pythagoras(core: jax.Array, total: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The squared error of a projection, and whether too few of its digits are left."""
-    lost = total - squares(core)
-    return lost, cancels(lost, total)
+    energies = abs2(core)
+    large = energies > total / 256  # in one sum with these, the smallest would be rounded away
+    lost = (total - jnp.where(large, energies, 0).sum()) - jnp.where(large, 0, energies).sum()
+    return lost, lost < PYTHAGORAS * float(jnp.finfo(total.dtype).eps) * total
 
 
 def inside(widths: Shape, ranks: Shape) -> jax.Array:
@@ -79,21 +99,38 @@ def stepped(basis: jax.Array, pulled: jax.Array) -> jax.Array:
     return orthonormal(rows, _CHOLESKY_ROUNDS)
 
 
-def drawn(key: jax.Array, shape: Shape, widths: Shape, dtype: np.dtype) -> Model:
-    """A random core and random rows of about unit norm. A mode that stays whole gets none."""
+class Draws(NamedTuple):
+    """All the chance in a fit."""
+
+    model: Model  # its rows have about unit norm, and a mode that stays whole has the identity
+    signs: jax.Array
+
+
+def drawn(shape: Shape, widths: Shape, dtype: np.dtype, key: jax.Array) -> Draws:
     cut = {k: (p, n) for k, (p, n) in enumerate(zip(widths, shape, strict=True)) if p < n}
-    sizes = [math.prod(widths), *map(math.prod, cut.values())]
+    sizes = [_SIGNS, math.prod(widths), *map(math.prod, cut.values())]
 
     def draw(key: jax.Array) -> jax.Array:  # the same numbers in either precision
         return jax.random.uniform(key, (sum(sizes),), np.float32, -1, 1)
 
-    core, *parts = jnp.split(for_each_key(draw, key).astype(dtype), np.cumsum(sizes)[:-1])
+    numbers = for_each_key(draw, key).astype(dtype)
+    signs, core, *parts = jnp.split(numbers, np.cumsum(sizes)[:-1])
     rows = {k: part.reshape(cut[k]) for k, part in zip(cut, parts, strict=True)}
     bases = (
         rows[k] * (3 / n) ** 0.5 if k in cut else jnp.eye(n, dtype=dtype)
         for k, n in enumerate(shape)
     )
-    return Model(core.reshape(widths), tuple(bases))
+    return Draws(Model(core.reshape(widths), tuple(bases)), jnp.copysign(1, signs.real))
+
+
+quickly_drawn = Quick(drawn, static=3)
+
+
+def hosvd(model: Model) -> Model:
+    """The same tensor, with each mode's slices of the core orthogonal and the strongest first."""
+    for mode in range(model.core.ndim):
+        model = model.rotated(mode, principal(near_one(unfolded(model.core, mode))))
+    return model
 
 
 def peaks(rows: jax.Array, of: jax.Array) -> jax.Array:
@@ -106,6 +143,9 @@ def canonical(model: Model) -> Model:
     for mode, basis in enumerate(model.bases):
         turn = principal(near_one(unfolded(model.core, mode)))
         rows = matmul(turn, basis)
+        # Many turns leave rows a little off orthonormal, and the error by Pythagoras is off by as
+        # much of the whole norm. A Newton–Schulz step mends both.
+        turn -= matmul(plus_diagonal(gram_of(rows).conj(), -1.0), turn) / 2
         largest = peaks(rows, rows)
         phase = scaled(largest, 1 / jnp.abs(largest))
         model = model.rotated(mode, turn * phase.conj())

@@ -1,10 +1,11 @@
 """What `tucker` returns."""
 
 import dataclasses
+import math
 
 import jax
-import numpy as np
 
+from kfjlt_jax import printing
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.structured import Tucker
@@ -12,7 +13,7 @@ from kfjlt_jax.structured import Tucker
 
 @exportable
 @pytree
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class TuckerFit:
     """A Tucker decomposition and its error. A pytree.
 
@@ -26,10 +27,15 @@ class TuckerFit:
     rel_error: jax.Array
 
     def __repr__(self) -> str:
-        error: object = self.rel_error
-        if isinstance(error, jax.core.Tracer):
-            error = "traced"
-        elif isinstance(error, jax.Array | np.ndarray | np.floating) and error.size:
-            values = np.asarray(jax.device_get(error))
-            error = f"{values.min():.4g}" + (f" to {values.max():.4g}" if values.ndim else "")
-        return f"TuckerFit({self.tucker!r}, rel_error={error})"
+        try:
+            shape, ranks = zip(*(f.shape[-2:] for f in self.tucker.factors), strict=True)
+            batch = self.tucker.factors[0].shape[:-2]
+        except (AttributeError, IndexError, TypeError, ValueError):
+            return printing.fields(self)
+        entries = math.prod(ranks) + sum(n * r for n, r in zip(shape, ranks, strict=True))
+        rows = {
+            "rel_error": printing.numbers(self.rel_error, ".4g"),
+            "size": f"{entries:,} numbers for {math.prod(shape):,}",
+        }
+        title = f"{printing.subject('TuckerFit', batch)} of ranks {printing.size(ranks)}"
+        return printing.block(f"{title} to a tensor of {printing.size(shape)}", rows)

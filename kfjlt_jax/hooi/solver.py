@@ -14,7 +14,7 @@ from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.hooi.derivative import with_derivative
 from kfjlt_jax.hooi.finder import Finder, as_fit
-from kfjlt_jax.hooi.model import Model, canonical, drawn, lost_by_pythagoras
+from kfjlt_jax.hooi.model import Model, canonical, drawn, hosvd, lost_by_pythagoras
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source, core_of
 from kfjlt_jax.hooi.sources.entries import Entries
@@ -24,12 +24,11 @@ from kfjlt_jax.multilinear.modes import Shape
 
 def _search(ranks: Shape, key: jax.Array, source: Source) -> Model:
     widths = source.widths(ranks)
-    model = drawn(key, source.shape, widths, source.values.dtype)
-    if widths == source.shape:
-        model = model._replace(core=core_of(source, model.bases))
-    else:
-        model = iterate(source, ranks, model)
-    return arranged(model, Goal(ranks, source.total))
+    draws = drawn(source.shape, widths, source.values.dtype, key)
+    if widths != source.shape:
+        return iterate(source, ranks, draws)
+    whole = draws.model._replace(core=core_of(source, draws.model.bases))
+    return arranged(hosvd(whole), Goal(ranks, source.total))[0]
 
 
 def _squared_error(source: Source, model: Model) -> jax.Array:

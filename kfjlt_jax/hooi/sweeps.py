@@ -1,22 +1,23 @@
 """HOOI with spare directions, and with power steps in place of each large SVD.
 
-For each mode in turn, a small SVD of the core puts the strongest directions of the basis first, and
-power steps move the basis. The leading rows see only the other modes' leading rows, so a fixed
+A sweep moves each mode's basis by power steps on the tensor. HOOI on the small core then puts the
+best model first. The leading rows of a basis see only the other modes' leading rows, so a fixed
 point is one of HOOI. The spare rows see all, and hold what may soon be wanted.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._numerics import matmul
+from kfjlt_jax._numerics import abs2, matmul, safe_divide
 from kfjlt_jax.hooi.model import (
+    Draws,
     Model,
     folded,
+    hosvd,
     inside,
     lost_by_pythagoras,
     near_one,
@@ -25,54 +26,105 @@ from kfjlt_jax.hooi.model import (
     unfolded,
     unit_rows,
 )
-from kfjlt_jax.hooi.sources.base import Source, Unfolding
+from kfjlt_jax.hooi.sources.base import Source, Unfolding, strongest
 from kfjlt_jax.multilinear.modes import Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import along, principal
 
-# The share of the squared error that may be left to gain, by an estimate that on flat spectra is
-# up to ten times too low.
-ACCURACY = 1e-3
-# Bounds on the gains to come, in units of the last. The first gains fall faster than later ones do.
-_TO_COME = 1 / 20, 50
+# The share of the squared error that may be forecast to be left: 0.75% of the error.
+_ACCURACY = 0.015
+# Bounds on the gains to come, in units of the last. HOOI can creep along a plateau, so the cheap
+# sweeps on the core always assume the worst.
+_LEAST_TO_COME, _MOST_TO_COME = 1 / 20, 50
 _POWER_STEPS = 2  # on one unfolding: the second costs no pass over a dense tensor
-_MOST_SWEEPS, _MOST_CORE_SWEEPS = 40, 200
+_TINY = 2**16  # entries of a tensor whose optimum is in reach to rounding, if no mode is cut
+MOST_SWEEPS, _MOST_CORE_SWEEPS = 40, 200
 
 
 class Goal(NamedTuple):
     ranks: Shape
     total: jax.Array  # the tensor's squared norm
+    accuracy: float = _ACCURACY
 
-    def is_met(self, core: jax.Array, left: jax.Array, accuracy: float) -> jax.Array:
+    def is_met(self, core: jax.Array, left: jax.Array) -> jax.Array:
         """Whether what is `left` to gain is a small share of the squared error, or is rounding."""
         kept = inside(core.shape, self.ranks)
         error, unsure = lost_by_pythagoras(jnp.where(kept, core, 0), self.total)
         error = jnp.where(unsure, squares(jnp.where(kept, 0, core)), error)
         rounding = sum(self.ranks) * (2 * float(jnp.finfo(core.dtype).eps)) ** 2 * self.total
-        return ~(left > accuracy * error + rounding)  # NaN ends a loop too
+        return ~(left > self.accuracy * error + _MOST_TO_COME * rounding)  # NaN ends a loop too
 
 
-def _counted(shape: Shape, ranks: Shape, mode: int, fresh: jax.Array | bool) -> jax.Array:
-    """The columns `(1, M)` of the core's unfolding that a mode's leading rows see.
+def to_come(core: jax.Array, ranks: Shape, modes: Sequence[int]) -> jax.Array:
+    """The gains of all later sweeps in units of the last one's, from the core's spectrum.
 
-    A `fresh` model has no leading rows yet. Seeing every column then gives the HOSVD.
+    Each power step multiplies what a mode can still gain by (σ at the width / σ at the rank)⁴.
     """
-    return inside(without(shape, mode), without(ranks, mode)).reshape(1, -1) | fresh
+
+    def rate(mode: int) -> jax.Array:
+        energies, rank = abs2(core).sum(without(range(core.ndim), mode)), ranks[mode]
+        return safe_divide(energies.min(), energies[:rank].min()) ** 2
+
+    rates = jnp.stack([rate(mode) for mode in modes])
+    return jnp.clip(rates / (1 - rates), _LEAST_TO_COME, _MOST_TO_COME).mean()
 
 
-def ordered(model: Model, ranks: Shape, mode: int, fresh: jax.Array) -> tuple[Model, jax.Array]:
-    """HOOI's step within a mode's basis, and the squared error that it sheds."""
-    counted = _counted(model.core.shape, ranks, mode, fresh)
-    before = jnp.where(counted, unfolded(model.core, mode), 0)
-    model = model.rotated(mode, principal(near_one(before)))
-    after = jnp.where(counted, unfolded(model.core, mode), 0)
-    return model, squares(before[ranks[mode] :]) - squares(after[ranks[mode] :])
+class _Progress(NamedTuple):
+    model: Model
+    gained: jax.Array
+    sweeps: jax.Array
+    done: jax.Array
 
 
-def probes(core: jax.Array, ranks: Shape, mode: int, fresh: jax.Array | bool) -> jax.Array:
+# From a model and the sweep's number: the next model, its gain, and a forecast of those to come.
+Sweep = Callable[[Model, jax.Array], tuple[Model, jax.Array, jax.Array]]
+
+
+def _repeat(sweep: Sweep, model: Model, goal: Goal, most: int) -> tuple[Model, jax.Array]:
+    """The model once the goal is met, and the squared error that was shed."""
+
+    def step(now: _Progress) -> _Progress:
+        model, gain, left = sweep(now.model, now.sweeps)
+        return _Progress(model, now.gained + gain, now.sweeps + 1, goal.is_met(model.core, left))
+
+    start = _Progress(model, jnp.zeros_like(goal.total), jnp.int32(0), jnp.bool_(False))
+    last = lax.while_loop(lambda now: ~now.done & (now.sweeps < most), step, start)
+    return last.model, last.gained
+
+
+def _counted(shape: Shape, ranks: Shape, mode: int) -> jax.Array:
+    """The columns `(1, M)` of the core's unfolding that a mode's leading rows see."""
+    return inside(without(shape, mode), without(ranks, mode)).reshape(1, -1)
+
+
+def arranged(model: Model, goal: Goal) -> tuple[Model, jax.Array]:
+    """The same tensor with the best model of the ranks leading it, by HOOI on the core alone.
+
+    With it comes the squared error that this sheds.
+    """
+    shape, dtype = model.core.shape, model.core.dtype
+
+    def sweep(model: Model, _: jax.Array) -> tuple[Model, jax.Array, jax.Array]:
+        gain = jnp.zeros_like(goal.total)
+        for mode, rank in enumerate(goal.ranks):
+            if rank < shape[mode]:
+                counted = _counted(shape, goal.ranks, mode)
+                before = jnp.where(counted, unfolded(model.core, mode), 0)
+                model = model.rotated(mode, principal(near_one(before)))
+                after = jnp.where(counted, unfolded(model.core, mode), 0)
+                gain += jnp.abs(squares(before[rank:]) - squares(after[rank:]))
+        return model, gain, _MOST_TO_COME * gain
+
+    if not model.cut(range(len(shape))) and model.core.size <= _TINY:
+        goal = goal._replace(accuracy=_MOST_TO_COME * float(jnp.finfo(dtype).eps) ** 0.75)
+    unturned = Model(model.core, tuple(jnp.eye(p, dtype=dtype) for p in shape))
+    (core, turns), gain = _repeat(sweep, unturned, goal, _MOST_CORE_SWEEPS)
+    return Model(core, tuple(map(matmul, turns, model.bases))), gain
+
+
+def probes(core: jax.Array, ranks: Shape, mode: int) -> jax.Array:
     """The unit rows by which a power step multiplies a mode's unfolding."""
     spare = jnp.arange(core.shape[mode])[:, None] >= ranks[mode]
-    rows = jnp.where(_counted(core.shape, ranks, mode, fresh) | spare, unfolded(core, mode), 0)
-    return unit_rows(rows)
+    return unit_rows(jnp.where(_counted(core.shape, ranks, mode) | spare, unfolded(core, mode), 0))
 
 
 def beside(rows: jax.Array, basis: jax.Array) -> jax.Array:
@@ -80,14 +132,14 @@ def beside(rows: jax.Array, basis: jax.Array) -> jax.Array:
     return rows - matmul(along(rows, basis), basis)
 
 
-def power_steps(
-    unfolding: Unfolding, model: Model, ranks: Shape, mode: int, fresh: jax.Array | bool
+def _power_steps(
+    unfolding: Unfolding, model: Model, ranks: Shape, mode: int
 ) -> tuple[Model, jax.Array]:
     """The model with a better basis for one mode, and about the squared error that this sheds."""
 
     def step(carry: tuple[Model, jax.Array], _: None) -> tuple[tuple[Model, jax.Array], None]:
         core, bases = carry[0]
-        pulled = unfolding.pull(probes(core, ranks, mode, fresh))
+        pulled = unfolding.pull(probes(core, ranks, mode))
         basis = stepped(bases[mode], pulled)
         core = folded(unfolding.coordinates(basis), mode, core.shape)
         return (Model(core, replaced(bases, mode, basis)), pulled), None
@@ -96,72 +148,56 @@ def power_steps(
     return moved, squares(beside(pulled[: ranks[mode]], model.bases[mode]))
 
 
-def _sweep(source: Source, ranks: Shape, model: Model, fresh: jax.Array) -> tuple[Model, jax.Array]:
-    widths, gains = model.core.shape, []
-    route = [mode for mode in source.route(widths) if not model.is_whole(mode)]
-    held = source.holding(route[-1], model.bases[route[-1]])
-    for mode in route:
-        model, _ = ordered(model, ranks, mode, fresh)
-        unfolding = (source if mode == route[-1] else held).unfolding(model.bases, mode)
-        model, gain = power_steps(unfolding, model, ranks, mode, fresh)
-        gains.append(gain)
-    for mode in filter(model.is_whole, range(len(widths))):
-        model, _ = ordered(model, ranks, mode, fresh)
-    return model, jnp.stack(gains).sum()
+def _started(held: Source, modes: list[int], signs: jax.Array, model: Model) -> Model:
+    """A core, and bases for the `modes` that still have random ones, from a sketch of each."""
+    (first, *rest), bases = modes, model.bases
+    for mode in rest:
+        bases = replaced(bases, mode, held.start(mode, bases[mode], signs))
+    unfolding = held.unfolding(bases, first)
+    if not model.is_whole(first):
+        bases = replaced(bases, first, strongest(unfolding, bases[first]))
+    return Model(folded(unfolding.coordinates(bases[first]), first, model.core.shape), bases)
 
 
-def _core_sweep(ranks: Shape, model: Model, fresh: jax.Array) -> tuple[Model, jax.Array]:
-    gains = []
-    for mode in range(len(ranks)):
-        model, gain = ordered(model, ranks, mode, fresh)
-        gains.append(gain)
-    return model, jnp.where(fresh, 0, jnp.abs(jnp.stack(gains).sum()))
+def move_others(
+    ranks: Shape, route: Shape, held: Source, signs: jax.Array, model: Model, first: jax.Array
+) -> tuple[Model, jax.Array]:
+    """A sweep up to its last mode, which is `held`, and the gain. The `first` makes the start."""
+    others, gain = model.cut(route[:-1]), jnp.zeros_like(held.total)
+
+    def started() -> Model:
+        start = _started(held, others or [route[0]], signs, model)
+        return arranged(hosvd(start), Goal(ranks, held.total))[0]
+
+    model = lax.cond(first, started, lambda: model)
+    for mode in others:
+        model, own = _power_steps(held.unfolding(model.bases, mode), model, ranks, mode)
+        gain += own
+    return model, gain
 
 
-def still_to_gain(gain: jax.Array, earlier: jax.Array) -> jax.Array:
-    """The sum of the gains to come, if they fall as `gain` did from the `earlier` one."""
-    falling = gain < earlier
-    ratio = jnp.where(falling, gain / jnp.where(falling, earlier - gain, 1), jnp.inf)
-    return gain * jnp.clip(ratio, *_TO_COME)
+def move_last(
+    goal: Goal, route: Shape, unfolding: Unfolding, model: Model, gain: jax.Array
+) -> tuple[Model, jax.Array, jax.Array]:
+    """The rest of a `Sweep`, from its last mode's `unfolding` and the `gain` so far."""
+    model, own = _power_steps(unfolding, model, goal.ranks, route[-1])
+    model, within = arranged(model, goal)
+    gain += own + within
+    return model, gain, gain * to_come(model.core, goal.ranks, model.cut(route))
 
 
-class _Progress(NamedTuple):
-    model: Model
-    gain: jax.Array
-    sweeps: jax.Array
-    done: jax.Array
+def iterate(source: Source, ranks: Shape, draws: Draws) -> Model:
+    """From random `draws` to a model that is led by nearly the best one of these `ranks`."""
+    (model, signs), goal = draws, Goal(ranks, source.total)
+    route = source.route(model.core.shape)
+    last = model.cut(route)[-1]
+    route = (*(mode for mode in route if mode != last), last)
 
+    def sweep(model: Model, number: jax.Array) -> tuple[Model, jax.Array, jax.Array]:
+        """Two passes: one projects the last mode for all the others, and one moves the last."""
+        held = source.holding(last, model.bases[last])
+        model, gain = move_others(ranks, route, held, signs, model, number == 0)
+        return move_last(goal, route, source.unfolding(model.bases, last), model, gain)
 
-Sweep = Callable[[Model, jax.Array], tuple[Model, jax.Array]]
-
-
-def _repeat(sweep: Sweep, model: Model, goal: Goal, accuracy: float, most: int) -> Model:
-    def step(now: _Progress) -> _Progress:
-        fresh = now.sweeps == 0
-        model, gain = sweep(now.model, fresh)
-        met = ~fresh & goal.is_met(model.core, still_to_gain(gain, now.gain), accuracy)
-        return _Progress(model, gain, now.sweeps + 1, met)
-
-    start = _Progress(model, jnp.zeros_like(goal.total), jnp.int32(0), jnp.bool_(False))
-    return lax.while_loop(lambda now: ~now.done & (now.sweeps < most), step, start).model
-
-
-def iterate(source: Source, ranks: Shape, start: Model) -> Model:
-    """From a random `start` to bases that hold nearly the best model of these `ranks`."""
-    sweep = functools.partial(_sweep, source, ranks)
-    start = start._replace(bases=source.sketched(start.bases))
-    return _repeat(sweep, start, Goal(ranks, source.total), ACCURACY, _MOST_SWEEPS)
-
-
-def arranged(model: Model, goal: Goal) -> Model:
-    """The same tensor with the best model of the ranks leading it, by HOOI on the core alone.
-
-    It starts from the core's HOSVD, since the leading rows were picked while the bases were rough.
-    """
-    accuracy = ACCURACY
-    if all(map(model.is_whole, range(model.core.ndim))):  # then the optimum itself is in reach
-        accuracy = float(jnp.finfo(model.core.dtype).eps) ** 0.75
-    turns = Model(model.core, tuple(jnp.eye(p, dtype=model.core.dtype) for p in model.core.shape))
-    sweep = functools.partial(_core_sweep, goal.ranks)
-    core, turns = _repeat(sweep, turns, goal, accuracy, _MOST_CORE_SWEEPS)
-    return Model(core, tuple(map(matmul, turns, model.bases)))
+    bases = replaced(model.bases, last, source.start(last, model.bases[last], signs))
+    return _repeat(sweep, model._replace(bases=bases), goal, MOST_SWEEPS)[0]

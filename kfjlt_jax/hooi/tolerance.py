@@ -7,18 +7,16 @@ import jax
 import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
-from kfjlt_jax._numerics import cancels
 from kfjlt_jax.hooi.finder import Finder
-from kfjlt_jax.hooi.model import canonical
+from kfjlt_jax.hooi.model import PYTHAGORAS, canonical
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.multilinear.modes import Shape, without
 
 _FIRST_RANK = 12
-# In roundings: the least tolerance, and what an error may be off by. The latter is a share of the
-# tensor's norm if the error comes from the residual, and of its square if by Pythagoras.
-_LEAST_TOLERANCE, _DOUBT = 32, 16
-
+# In roundings: the least tolerance, what an error from the residual may be off by, and what a
+# squared error by Pythagoras may.
+_LEAST_TOLERANCE, _DOUBT, _SQUARED_DOUBT = 32, 16, 64
 
 _canonical = Quick(canonical)
 
@@ -33,8 +31,8 @@ def smallest(finder: Finder, tol: float) -> TuckerFit:
             "jax.config.update('jax_enable_x64', True)."
         )
     # Aim so low that rounding cannot carry the true error past `tol`.
-    by_residual = cancels(np.asarray(2 * tol**2, np.finfo(finder.dtype).dtype), 1)
-    aim = (tol - _DOUBT * finder.resolution) ** 2 if by_residual else tol**2 - _DOUBT * eps
+    by_residual = 2 * tol**2 < PYTHAGORAS * eps
+    aim = (tol - _DOUBT * finder.resolution) ** 2 if by_residual else tol**2 - _SQUARED_DOUBT * eps
     ranks = _usable(shape, [_first_rank(shape)] * len(shape))
     while True:
         model = _canonical(finder.search(ranks))
@@ -88,7 +86,7 @@ def _least_block(energy: np.ndarray, allowed: float, shape: Shape) -> Shape:
         tails = np.flip(np.flip(slices, mode).cumsum(mode), mode)
         np.moveaxis(lost, mode, 0)[:-1] += np.moveaxis(tails, mode, 0)[1:]
         within = within.cumsum(mode)
-    ranks = [i + 1 for i in np.indices(energy.shape, sparse=True)]
+    ranks = np.ix_(*(np.arange(1, p + 1) for p in energy.shape))
     sizes = np.where(lost <= allowed, math.prod(ranks), np.inf)
     factors = sum(r * n for r, n in zip(ranks, shape, strict=True))  # these break ties
     best = np.where(sizes == sizes.min(), factors, np.inf).argmin()

@@ -28,7 +28,7 @@ def tucker(
 ) -> TuckerFit:
     """A Tucker decomposition of `X`, of given `ranks` or to a given error.
 
-    Kronecker-structured sketches find each mode's subspace, and a few sweeps of HOOI refine it.
+    Kronecker-structured sketches find each mode's subspace, and sweeps of HOOI refine it.
     With `ranks` the call works under `jit`, `vmap` and `grad`.
 
     >>> import jax.numpy as jnp
@@ -39,13 +39,13 @@ def tucker(
 
     Args:
         key: A PRNG key, which decides the sketches.
-        X: A dense or sparse tensor of order 2 or more, with no gaps. A large NumPy, memmap, HDF5
-            or Zarr array is read block by block, in a few passes.
+        X: A dense or sparse tensor of order 2 or more, with no gaps. A NumPy, memmap, HDF5 or
+            Zarr array of over 32 MiB is read block by block, in a few passes.
         ranks: The core's shape.
         tol: In place of `ranks`, the relative error to reach with as small a core as can be
             found. The core's shape then depends on values, so it cannot be traced.
         max_memory: Bytes to work in while reading blocks, beside the result. By default half the
-            size of `X`, and at most 1 GiB.
+            size of `X`, and at most 1 GiB. With four times its size, `X` is copied whole.
         progress: Whether to show a progress bar while reading blocks.
 
     Returns:
@@ -58,6 +58,7 @@ def tucker(
             f"Pass either ranks or tol, got {'neither' if tol is None else 'both'}. ranks is the "
             "core's shape, and tol the relative error to reach."
         )
+    inputs.refuse_compressed(X)
     sparse = as_sparse(X, "X")
     traced = staged(key, X if sparse is None else sparse)
     if tol is not None:

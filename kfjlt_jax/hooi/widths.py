@@ -21,6 +21,11 @@ def widened(shape: Shape, least: Shape, affordable: Callable[[Shape], bool]) -> 
     return next(filter(affordable, options), widths(0))
 
 
+def by_shrinking(shape: Shape, widths: Shape) -> Shape:
+    """The modes, with the one that shrinks most last, so that the others can share its product."""
+    return tuple(sorted(range(len(widths)), key=lambda k: shape[k] / widths[k]))
+
+
 def unfolding_size(shape: Shape, widths: Shape, mode: int) -> int:
     """The entries of a tensor that is projected in every mode but one."""
     return shape[mode] * math.prod(without(widths, mode))

@@ -33,6 +33,12 @@ def ascending(keys: Any) -> Any:
     return words.astype(np.int32)
 
 
+def slice_orders(indices: Any, parts: int) -> list[Any]:
+    """For each mode, the order `(part, entry)` that sorts each part's entries by it."""
+    split = in_parts(indices, parts)
+    return [ascending(split[..., mode]) for mode in range(indices.shape[1])]
+
+
 def first_of_equals(indices: Any) -> Any:
     """For each row of `indices`, the number of the first that equals it, or None if all differ.
 

@@ -5,6 +5,8 @@ A basis is rows `(p, n)`, and all modes' are found together as a stack. Everythi
 is not.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,17 +74,27 @@ def principal(matrix: jax.Array) -> jax.Array:
     return adjoint(lapack.thin_svd(root)[0])
 
 
-@jax.jit
-def _iterate(fibres: Factors, guess: jax.Array, moving: jax.Array) -> jax.Array:
-    """`moving` `(steps, 1, p, 1)` marks the rows that each power step may turn."""
-    shape = tuple(f.shape[1] for f in fibres)
+def subspace_iteration(
+    pull: Callable[[jax.Array], jax.Array], guess: jax.Array, moving: jax.Array
+) -> jax.Array:
+    """A basis near the strongest directions of the Gram matrix by which `pull` multiplies rows.
+
+    `moving` has an entry for each power step, which marks the rows that the step may turn.
+    """
 
     def power_step(rows: jax.Array, moving: jax.Array) -> tuple[jax.Array, None]:
-        pairs = zip(unstack(rows, shape), fibres, strict=True)
-        pulled = stack([matmul(along(own, f), f) for own, f in pairs])
-        return orthonormal(jnp.where(moving, turned(rows, pulled), rows)), None
+        return orthonormal(jnp.where(moving, turned(rows, pull(rows)), rows)), None
 
     return lax.scan(power_step, guess, moving)[0]
+
+
+@jax.jit
+def _iterate(fibres: Factors, guess: jax.Array, moving: jax.Array) -> jax.Array:
+    def pull(rows: jax.Array) -> jax.Array:
+        pairs = zip(unstack(rows, tuple(f.shape[1] for f in fibres)), fibres, strict=True)
+        return stack([matmul(along(own, f), f) for own, f in pairs])
+
+    return subspace_iteration(pull, guess, moving)
 
 
 def leading(

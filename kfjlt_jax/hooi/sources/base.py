@@ -3,11 +3,17 @@
 from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 
 from kfjlt_jax._numerics import matmul, scaled
-from kfjlt_jax.hooi.model import Model, folded
+from kfjlt_jax.hooi.model import Model, folded, unit_rows
 from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.products import contract
+from kfjlt_jax.multilinear.subspace import subspace_iteration
+
+# A sketch has this many columns for each direction that is sought in it.
+OVERSAMPLING = 32
+_POWER_STEPS = 3  # on a sketch, where they cost no pass
 
 
 class Unfolding(Protocol):
@@ -33,6 +39,15 @@ class Formed(NamedTuple):
         return scaled(matmul(basis.conj(), self.matrix), 1 / self.scale)
 
 
+def strongest(unfolding: Unfolding, guess: jax.Array) -> jax.Array:
+    """About the leading left singular vectors of an unfolding, as rows."""
+
+    def pull(rows: jax.Array) -> jax.Array:
+        return unfolding.pull(unit_rows(unfolding.coordinates(rows)))
+
+    return subspace_iteration(pull, guess, jnp.ones(_POWER_STEPS, bool))
+
+
 class Source(Protocol):
     """A pytree. All its answers are for the tensor divided by `scale`, a power of two."""
 
@@ -52,11 +67,11 @@ class Source(Protocol):
     def widths(self, ranks: Shape) -> Shape:
         """The directions to carry for each mode."""
 
-    def route(self, widths: Shape) -> list[int]:
+    def route(self, widths: Shape) -> Shape:
         """The modes in the order in which a sweep should take them."""
 
-    def sketched(self, bases: Factors) -> Factors:
-        """Bases to start from, given random ones."""
+    def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
+        """A basis for about a mode's strongest directions, from a random one and random signs."""
 
     def holding(self, mode: int, basis: jax.Array) -> "Source":
         """A source that is as good or faster, for as long as `mode` keeps this `basis`."""

@@ -11,16 +11,16 @@ from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.hooi.model import Model, squares, stepped, unfolded
-from kfjlt_jax.hooi.sources.base import Formed
-from kfjlt_jax.hooi.widths import unfolding_size, widened
+from kfjlt_jax.hooi.sources.base import OVERSAMPLING, Formed, strongest
+from kfjlt_jax.hooi.widths import by_shrinking, unfolding_size, widened
 from kfjlt_jax.multilinear.coordinates import (
     Bases,
     Slice,
+    coordinates,
     fold_slabs,
-    lean_coordinates,
-    power_step,
     slab_mode,
 )
+from kfjlt_jax.multilinear.folding import folded_fibres
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.products import contract
 from kfjlt_jax.structured import mode_products
@@ -28,6 +28,8 @@ from kfjlt_jax.structured import mode_products
 # Shares of the tensor, which together keep the extra memory under half of it: the largest product,
 # an unfolding, of which there may be a transposed copy, and the core, of which there are several.
 _ROOM, _UNFOLDING, _CORE = 0.28, 1 / 8, 1 / 24
+# Ranks too large for those shares may take this much more for spare directions, which save sweeps.
+_GROWTH = 1.5
 _SMALL = 2**17  # entries that are not worth saving
 
 _STATIC = {"static": True}
@@ -47,43 +49,31 @@ class Dense:
     def shape(self) -> Shape:
         return self.values.shape
 
-    @property
-    def _room(self) -> float:
-        return max(_ROOM * self.values.size, _SMALL)
-
     def widths(self, ranks: Shape) -> Shape:
-        def affordable(widths: Shape) -> bool:
+        def needed(widths: Shape) -> float:
+            """The size of a tensor in whose memory these widths are modest."""
             cut = (k for k, n in enumerate(self.shape) if widths[k] < n)
             largest = max((unfolding_size(self.shape, widths, k) for k in cut), default=0)
-            needed = max(largest / _UNFOLDING, math.prod(widths) / _CORE)
-            return max(largest, math.prod(widths)) <= _SMALL or needed <= self.values.size
+            core = math.prod(widths)
+            return max(largest / _UNFOLDING, core / _CORE) * (max(largest, core) > _SMALL)
 
-        return widened(self.shape, ranks, affordable)
+        most = max(self.values.size, _GROWTH * needed(ranks))
+        return widened(self.shape, ranks, lambda widths: needed(widths) <= most)
 
-    def route(self, widths: Shape) -> list[int]:
-        """The mode that shrinks most comes last, so that the others can share its product."""
-        return sorted(range(len(widths)), key=lambda k: self.shape[k] / widths[k])
+    def route(self, widths: Shape) -> Shape:
+        return by_shrinking(self.shape, widths)
 
-    def sketched(self, bases: Factors) -> Factors:
-        """Each mode in turn takes a power step on the Kronecker sketch of the modes before it.
-
-        A sketch of all the other modes would weigh the components unevenly, and drop some for good.
-        """
-        source, route = self, self.route(tuple(map(len, bases)))
-        for mode in reversed([k for k in route if len(bases[k]) < self.shape[k]][1:]):
-            if (smaller := source.holding(mode, bases[mode])) is source:
-                break
-            # Divided only after the product, the squares would overflow or vanish.
-            pulled = source._power_step(scaled(smaller.values, 1 / self.scale), mode)
-            bases, source = replaced(bases, mode, stepped(bases[mode], pulled)), smaller
-        return bases
-
-    def _power_step(self, inside: jax.Array, mode: int) -> jax.Array:
-        return power_step(self.values, inside, mode)
+    def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
+        count, n = OVERSAMPLING * len(guess), self.shape[mode]
+        if self.held and self.values.size <= 4 * count * n:  # a sketch would save next to nothing
+            return strongest(Formed(unfolded(self.values, mode), self.scale), guess)
+        if not self.held:
+            count = min(count, max(int(_UNFOLDING * self.values.size), _SMALL) // n)
+        return strongest(Formed(folded_fibres(self.values, mode, count, signs), self.scale), guess)
 
     def holding(self, mode: int, basis: jax.Array) -> "Dense":
         size = self.values.size // self.shape[mode] * len(basis)
-        if size > self._room and not self.held:
+        if size > max(_ROOM * self.values.size, _SMALL):
             return self
         values = self._projected({mode: basis})
         return dataclasses.replace(self, values=values, held=(*self.held, mode))
@@ -93,7 +83,7 @@ class Dense:
         return Formed(unfolded(self._projected(others), mode), self.scale)
 
     def _projected(self, bases: Bases) -> jax.Array:
-        return lean_coordinates(self.values, bases, math.inf if self.held else self._room)
+        return coordinates(self.values, bases, math.inf if self.held else _ROOM)
 
     def residual(self, model: Model) -> jax.Array:
         mode = slab_mode(self.shape)
@@ -114,8 +104,8 @@ class Sharded(Dense):
 
     split: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
 
-    def route(self, widths: Shape) -> list[int]:
-        return sorted(super().route(widths), key=lambda k: k not in self.split)
+    def route(self, widths: Shape) -> Shape:
+        return tuple(sorted(super().route(widths), key=lambda k: k not in self.split))
 
     def holding(self, mode: int, basis: jax.Array) -> Dense:
         return self if mode in self.split else super().holding(mode, basis)
@@ -124,9 +114,12 @@ class Sharded(Dense):
         others = {k: basis for k, basis in enumerate(bases) if k not in (mode, *self.held)}
         return Formed(unfolded(self._everywhere(self._projected(others)), mode), self.scale)
 
-    def _power_step(self, inside: jax.Array, mode: int) -> jax.Array:
-        others = without(range(inside.ndim), mode)
-        return self._everywhere(contract(inside.conj(), self.values, others, others))
+    def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
+        """Slabs would cross devices, so this is one power step on the tensor itself."""
+        others, unit = without(range(len(self.shape)), mode), 1 / self.scale
+        inside = scaled(self._projected({mode: guess}), unit)
+        pulled = self._everywhere(contract(inside.conj(), self.values, others, others))
+        return stepped(guess, pulled)
 
     def _everywhere(self, product: jax.Array) -> jax.Array:
         # Without the barrier the product itself is replicated, by gathering the tensor.

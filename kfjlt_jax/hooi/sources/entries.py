@@ -1,4 +1,4 @@
-"""A sparse tensor. No unfolding is formed, since one of a long mode would dwarf the entries."""
+"""A sparse tensor. The unfolding of a long mode would dwarf the entries, so it is not formed."""
 
 import dataclasses
 import math
@@ -13,17 +13,19 @@ from jax import lax
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.hooi.model import Model, squares
+from kfjlt_jax.hooi.sources.base import OVERSAMPLING, Formed, Unfolding, strongest
 from kfjlt_jax.hooi.sources.dense import Dense
-from kfjlt_jax.hooi.widths import widened
-from kfjlt_jax.multilinear.blocks import each_part
+from kfjlt_jax.hooi.widths import unfolding_size, widened
+from kfjlt_jax.multilinear.blocks import Blocks, each_part
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
-from kfjlt_jax.multilinear.products import contract
+from kfjlt_jax.multilinear.sorting import hashes
+from kfjlt_jax.multilinear.subspace import along
 from kfjlt_jax.structured import kron_rows
 
 _CHUNK = 2**18  # entries of the Kronecker rows that exist at once
 # Every entry costs the core's size, so spare directions may double it, or bring it up to this.
 _CHEAP_CORE = 2**12
-_FORMABLE = 2**22  # entries of a tensor that is formed to find a tiny error
+_FORMABLE = 2**22  # entries of an unfolding that is formed, or of a tensor to find a tiny error
 
 
 @pytree
@@ -35,6 +37,7 @@ class Entries:
     values: jax.Array  # (part, entry)
     scale: jax.Array
     total: jax.Array
+    layouts: tuple[Blocks, ...]
     shape: Shape = dataclasses.field(metadata={"static": True})
 
     @property
@@ -45,18 +48,19 @@ class Entries:
         most = max(2 * math.prod(ranks), _CHEAP_CORE)
         return widened(self.shape, ranks, lambda widths: math.prod(widths) <= most)
 
-    def route(self, widths: Shape) -> list[int]:
-        return sorted(range(len(widths)), key=self.shape.__getitem__)
+    def route(self, widths: Shape) -> Shape:
+        return tuple(sorted(range(len(widths)), key=self.shape.__getitem__))
 
-    def sketched(self, bases: Factors) -> Factors:
-        """The first sweep is the sketch: it reads the Kronecker product of the random bases."""
-        return bases
+    def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
+        return strongest(_Hashed(self, mode, 2 * OVERSAMPLING * len(guess), signs), guess)
 
     def holding(self, mode: int, basis: jax.Array) -> "Entries":
         return self
 
-    def unfolding(self, bases: Factors, mode: int) -> "_Unformed":
-        return _Unformed(self, without(bases, mode), mode)
+    def unfolding(self, bases: Factors, mode: int) -> Unfolding:
+        unformed = _Unformed(self, without(bases, mode), mode)
+        size = unfolding_size(self.shape, tuple(map(len, bases)), mode)
+        return unformed.formed() if size <= _FORMABLE else unformed
 
     def residual(self, model: Model) -> jax.Array:
         if not self.is_formable:
@@ -88,52 +92,116 @@ class Entries:
 
 
 class _Unformed(NamedTuple):
-    """An `Unfolding` in which each entry adds a Kronecker row of the `others` to its slice."""
+    """An `Unfolding` in which each block of entries adds a row to its slice."""
 
     tensor: Entries
     others: Factors
     mode: int
 
-    def pull(self, tests: jax.Array) -> jax.Array:
-        def add(
-            total: jax.Array, slices: jax.Array, values: jax.Array, rows: jax.Array
+    @property
+    def _width(self) -> int:
+        return math.prod(map(len, self.others))
+
+    def _summed(self, add: Callable[..., jax.Array], shape: Shape) -> jax.Array:
+        """`total = add(total, slices, rows)`. A block's row is one small matrix product."""
+        blocks, half = self.tensor.layouts[self.mode], len(self.others) // 2
+        tables = [basis.conj().T for basis in self.others]
+
+        def by_block(x: jax.Array) -> jax.Array:
+            return jnp.moveaxis(x, -1, 2).reshape(len(x), -1, *x.shape[2:-1])
+
+        def add_rows(
+            total: jax.Array, slices: jax.Array, indices: jax.Array, values: jax.Array
         ) -> jax.Array:
-            terms = contract(rows, tests.conj(), (1,), (1,)) * values[:, None]
-            return total.at[slices].add(terms, mode="promise_in_bounds")
+            rows = [_rows(table, indices[:, k]) for k, table in enumerate(tables)]
+            left, right = kron_rows([values[..., None], *rows[:half]]), kron_rows(rows[half:])
+            return add(total, slices, matmul(left.mT, right).reshape(len(slices), -1))
+
+        values = blocks.arranged(scaled(self.tensor.values, 1 / self.tensor.scale))
+        arrays = map(by_block, (blocks.slices, blocks.others, values))
+        return _by_chunks(add_rows, shape, self._width, *arrays)
+
+    def formed(self) -> Formed:
+        matrix = self._summed(_added, (self.tensor.shape[self.mode], self._width))
+        return Formed(matrix, jnp.ones_like(self.tensor.scale))
+
+    def pull(self, tests: jax.Array) -> jax.Array:
+        def add(total: jax.Array, slices: jax.Array, rows: jax.Array) -> jax.Array:
+            return _added(total, slices, along(rows, tests))
 
         return self._summed(add, (self.tensor.shape[self.mode], len(tests))).T
 
     def coordinates(self, basis: jax.Array) -> jax.Array:
-        columns = basis.conj().T
+        def add(total: jax.Array, slices: jax.Array, rows: jax.Array) -> jax.Array:
+            return total + matmul(_rows(basis.conj().T, slices).T, rows)
 
-        def add(
-            total: jax.Array, slices: jax.Array, values: jax.Array, rows: jax.Array
-        ) -> jax.Array:
-            return total + matmul((_rows(columns, slices) * values[:, None]).T, rows)
+        return self._summed(add, (len(basis), self._width))
 
-        return self._summed(add, (len(basis), math.prod(map(len, self.others))))
 
-    def _summed(self, add: Callable[..., jax.Array], shape: Shape) -> jax.Array:
-        """`total = add(total, slices, values, rows)` for each chunk of the entries."""
-        count, tables = self.tensor.values.shape[1], [basis.conj().T for basis in self.others]
-        steps = -(-count // max(_CHUNK // math.prod(map(len, self.others)), 256))
-        size = -(-count // steps)
+class _Hashed(NamedTuple):
+    """Two TensorSketches of a mode's fibres, side by side, as an `Unfolding`: see `folding`."""
 
-        @jax.checkpoint  # a derivative would otherwise store a row for every entry
-        def step(total: jax.Array, chunk: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            indices, values = list(chunk[0].T), scaled(chunk[1], 1 / self.tensor.scale)
-            rows = kron_rows(list(map(_rows, tables, without(indices, self.mode))))
-            return add(total, indices[self.mode], values, rows), None
+    tensor: Entries
+    mode: int
+    size: int  # of each
+    signs: jax.Array
 
-        def in_chunks(x: jax.Array) -> jax.Array:
-            ends = [(0, steps * size - count), *[(0, 0)] * (x.ndim - 1)]
-            return jnp.pad(x, ends).reshape(steps, size, *x.shape[1:])
+    def _hashed(self, indices: jax.Array, copy: int) -> tuple[jax.Array, jax.Array]:
+        """Each entry's bucket and sign: a sum and a product over the other modes."""
+        salt = hashes((self.signs[None, :16] > 0).astype(np.uint32))
+        modes = without(range(indices.shape[1]), self.mode)
+        columns = (indices[:, k].astype(np.uint32) for k in modes)
+        words = jnp.stack([
+            hashes(jnp.stack([own, 0 * own + salt + 2 * k + copy, 0 * own], 1))
+            for k, own in enumerate(columns)
+        ])  # fmt: skip
+        buckets = (words % self.size).sum(0) % self.size + copy * self.size
+        return buckets, self.signs[words // self.size % len(self.signs)].prod(0)
 
-        def of_part(indices: jax.Array, values: jax.Array) -> jax.Array:
-            chunks = in_chunks(indices), in_chunks(values)
-            return lax.scan(step, jnp.zeros(shape, values.dtype), chunks)[0]
+    def _product(self, rows: jax.Array, into_buckets: bool) -> jax.Array:
+        def add(total: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
+            for copy in range(2):
+                slices, (buckets, signs) = indices[:, self.mode], self._hashed(indices, copy)
+                read, written = (slices, buckets) if into_buckets else (buckets, slices)
+                own = scaled(values, signs / self.tensor.scale)[:, None]
+                total = _added(total, written, _rows(rows.conj().T, read) * own)
+            return total
 
-        return each_part(of_part, self.tensor.indices, self.tensor.values).sum(0)
+        shape = 2 * self.size if into_buckets else self.tensor.shape[self.mode], len(rows)
+        return _by_chunks(add, shape, len(rows), self.tensor.indices, self.tensor.values).T
+
+    def pull(self, tests: jax.Array) -> jax.Array:
+        return self._product(tests, into_buckets=False)
+
+    def coordinates(self, basis: jax.Array) -> jax.Array:
+        return self._product(basis, into_buckets=True)
+
+
+def _by_chunks(
+    add: Callable[..., jax.Array], shape: Shape, width: int, *arrays: jax.Array
+) -> jax.Array:
+    """`total = add(total, *chunk)` over `arrays` `(part, item, ...)`, of which the last holds the
+    values. Each item needs about `width` entries of memory."""
+    count = arrays[0].shape[1]
+    steps = -(-count // max(_CHUNK // width, 64))
+    size = -(-count // steps)
+
+    @jax.checkpoint  # a derivative would otherwise store a row for every item
+    def step(total: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        return add(total, *chunk), None
+
+    def in_chunks(x: jax.Array) -> jax.Array:
+        ends = [(0, steps * size - count), *[(0, 0)] * (x.ndim - 1)]
+        return jnp.pad(x, ends).reshape(steps, size, *x.shape[1:])
+
+    def of_part(*own: jax.Array) -> jax.Array:
+        return lax.scan(step, jnp.zeros(shape, own[-1].dtype), tuple(map(in_chunks, own)))[0]
+
+    return each_part(of_part, *arrays).sum(0)
+
+
+def _added(total: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:
+    return total.at[indices].add(rows, mode="promise_in_bounds")
 
 
 def _rows(table: jax.Array, indices: jax.Array) -> jax.Array:
