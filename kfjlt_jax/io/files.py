@@ -13,11 +13,11 @@ from kfjlt_jax.io.records import ChangedOperatorError, decode, encode, oldest_fo
 from kfjlt_jax.io.writing import write
 
 _MARKER = "kfjlt_jax_format"
-_VERSION = 2
+_VERSION = 3
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Write a sketch, `CP`, `Tucker`, fit of either, `Compressed` or sparse tensor to exactly `path`.
+    """Write a sketch, a `CP` or `Tucker` or its fit, a `Compressed` or a sparse tensor to `path`.
 
     If saving fails, a file that was already there is left whole. Saving a sketch applies it once,
     so that `load` can check that it is still the same operator.

@@ -40,9 +40,7 @@ _SKETCHES: dict[str, tuple[type, Any, tuple[str, ...]]] = {
     "leverage_sampling": (LeverageSampling, None, ()),
 }
 # The types that came after format 1, with the first format that has each.
-_SINCE = dict.fromkeys(
-    ("sparse", "exact_leverage_sampling", "kfjlt_tree", "tucker", "tucker_fit"), 2
-)
+_SINCE = {"sparse": 2, "exact_leverage_sampling": 2, "kfjlt_tree": 2, "tucker": 3, "tucker_fit": 3}
 _FIT_ARRAYS = ("rel_error", "n_sweeps", "history", "status")
 # Far above the rounding between backends, and far below the effect of one changed draw.
 _FINGERPRINT_TOLERANCE = 1e-3
