@@ -10,9 +10,9 @@ from tests.cp import reference
 from tests.cp.sharded import RANK, ROWS, SHAPE
 
 
-def on_four_devices(module):
+def on_four_devices(module, *arguments):
     result = subprocess.run(
-        [sys.executable, "-m", f"tests.cp.{module}"],
+        [sys.executable, "-m", module, *arguments],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
         capture_output=True,
@@ -25,7 +25,7 @@ def on_four_devices(module):
 
 @pytest.mark.slow
 def test_sharded_nonzeros_exchange_only_sums_the_size_of_the_factors():
-    seen, slices = on_four_devices("sharded_sparse"), sum(reference.SHAPE)
+    seen, slices = on_four_devices("tests.cp.sharded_sparse"), sum(reference.SHAPE)
     assert max(own["gap"] for own in seen.values()) < 1e-3
     assert seen["None"]["sweep"] == pytest.approx(RANK * slices, abs=2)
     assert seen["stored"]["sweep"] == pytest.approx(RANK * (RANK + 1) * slices, abs=2)
@@ -33,7 +33,7 @@ def test_sharded_nonzeros_exchange_only_sums_the_size_of_the_factors():
 
 @pytest.mark.slow
 def test_a_tensor_sharded_along_any_mode_is_fitted_and_compressed_where_it_is():
-    modes = on_four_devices("sharded")
+    modes = on_four_devices("tests.cp.sharded")
     assert len(modes) == len(SHAPE)
     for seen in modes:
         assert seen["error ratio"] < 1.001

@@ -1,0 +1,97 @@
+"""`tucker` on arrays that are read in blocks."""
+
+import dask.array
+import h5py
+import numpy as np
+import pytest
+import xarray
+import zarr
+
+import kfjlt_jax as kf
+from tests.tucker.reference import KEY, RANKS, check, error, planted, spikes
+
+SHAPE, CHUNKS = (96, 120, 110), (8, 40, 110)
+X = planted(SHAPE, (8, 8, 8), decay=0.7)
+MEMORY = X.nbytes
+
+
+class Counted:
+    """An array on disk, which notes what is read."""
+
+    def __init__(self, array):
+        self.array, self.shape, self.dtype, self.reads = array, array.shape, array.dtype, []
+
+    def __getitem__(self, cut):
+        self.reads.append(self.array[cut].size)
+        return self.array[cut]
+
+
+def memmap(X, folder):
+    np.save(folder / "x.npy", X)
+    return np.load(folder / "x.npy", mmap_mode="r")
+
+
+HOLDERS = {
+    "memmap": memmap,
+    "hdf5": lambda X, folder: h5py.File(folder / "x.h5", "w").create_dataset(
+        "x", data=X, chunks=CHUNKS
+    ),
+    "zarr": lambda X, folder: zarr.array(X, chunks=CHUNKS, store=str(folder / "x.zarr")),
+    "dask in xarray": lambda X, _: xarray.DataArray(dask.array.from_array(X, CHUNKS)),
+}
+
+
+@pytest.mark.parametrize("name", HOLDERS)
+def test_an_array_on_disk_is_fitted_with_a_bar_for_each_pass(name, tmp_path, capsys):
+    fit = kf.tucker(KEY, HOLDERS[name](X, tmp_path), RANKS, max_memory=MEMORY, progress=True)
+    check(X, fit, sweeps=5)
+    assert "pass 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("share", "passes"), [(1, 3), (1 / 16, 8)])
+def test_blocks_keep_to_the_memory_and_passes_are_few(share, passes, capsys):
+    counted = Counted(X)
+    check(X, kf.tucker(KEY, counted, RANKS, max_memory=int(share * MEMORY)), sweeps=5)
+    assert 4 * max(counted.reads) <= share * MEMORY / 8
+    assert sum(counted.reads) <= passes * X.size
+    assert capsys.readouterr().err == ""
+
+
+def test_a_small_error_takes_one_more_pass_and_is_true():
+    counted = Counted(planted(SHAPE, noise=1e-4))
+    check(counted.array, kf.tucker(KEY, counted, RANKS, max_memory=MEMORY), sweeps=2)
+    assert sum(counted.reads) <= 4 * X.size
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_an_array_in_memory_is_fitted_by_blocks_in_either_layout(order, capsys):
+    def fit(X):
+        return kf.tucker(KEY, np.asarray(X, order=order), RANKS, max_memory=MEMORY, progress=True)
+
+    check(X, fit(X), sweeps=5)
+    assert "pass 3" in capsys.readouterr().err
+    for seed in range(5):
+        sparse, values = spikes(SHAPE, 0.7, seed)
+        assert fit(sparse).rel_error <= 1.01 * np.linalg.norm(values[3:]) / np.linalg.norm(values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hold", [Counted, np.asarray])
+def test_tol_on_complex_blocks(hold):
+    Z = planted(SHAPE, (8, 8, 8), 0.01, np.complex64, decay=0.7)
+    model = kf.tucker(KEY, hold(Z), tol=0.011, max_memory=2 * Z.nbytes).tucker
+    assert (model.core.shape, error(Z, model) <= 0.011) == ((8, 8, 8), True)
+
+
+def test_a_gap_is_refused_with_its_place():
+    holed = X.copy()
+    holed[-1, 0, 0] = np.nan
+    with pytest.raises(ValueError, match=r"NaN or infinity in the block at \(8.*cp_als"):
+        kf.tucker(KEY, Counted(holed), RANKS, max_memory=MEMORY)
+    with pytest.raises(ValueError, match=r"masked entries.*cp_als"):
+        kf.tucker(KEY, np.ma.masked_invalid(holed), RANKS, max_memory=MEMORY)
+
+
+def test_too_little_memory_for_a_chunk_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="Pass at least"):
+        kf.tucker(KEY, HOLDERS["hdf5"](X, tmp_path), RANKS, max_memory=1000)
