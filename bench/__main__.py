@@ -14,6 +14,7 @@ SECTIONS = [
     "first_call",
     "recovery",
     "ranks",
+    "tucker",
     "sparse",
     "sampling",
     "general",
