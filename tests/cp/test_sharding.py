@@ -48,6 +48,6 @@ def test_a_tensor_sharded_along_any_mode_is_fitted_and_compressed_where_it_is():
 
 @pytest.mark.slow
 def test_a_scan_of_a_sharded_tensor_is_that_of_the_whole():
-    whole, sharded = on_four_devices("sharded_scan")
+    whole, sharded = on_four_devices("tests.cp.sharded_scan")
     for name in ("rel_error", "held_out_error", "stability", "core_consistency"):
         assert sharded[name] == pytest.approx(whole[name], rel=0.01)

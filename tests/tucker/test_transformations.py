@@ -151,9 +151,13 @@ def test_the_compiled_fit_needs_less_than_half_the_tensor(shape, ranks):
 def test_a_sharded_tensor_is_fitted_where_it_is(cases):
     seen = on_four_devices("tests.tucker.sharded", cases)
     assert seen
+    # Where jit hides the split, devices sum that mode's projection: its rank and ten spare slices.
+    lengths = {1: 80, 2: 88}
+    projected = {f"compiled, AxisType.Auto, {k}": (RANKS[k] + 10) / n for k, n in lengths.items()}
     for name, own in seen.items():
         assert own["error ratio"] < 1.01, name
         assert own.get("gradient gap", 0) < 1e-3, name
-        # Where jit hides the split, one mode's product is exchanged: 13 of its 80 slices.
-        hidden = name in ("compiled, AxisType.Auto, 1", "compiled, AxisType.Auto, 2")
-        assert own.get("exchanged share", 0) <= (13 / 80 if hidden else 1 / 8), name
+        if name in projected:
+            assert own["exchanged share"] == pytest.approx(projected[name]), name
+        else:
+            assert own.get("exchanged share", 0) <= 1 / 8, name
