@@ -16,7 +16,7 @@ from kfjlt_jax._jax.promotion import times
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.inputs.arrays import as_array, unmasked, working_dtype
-from kfjlt_jax.inputs.checks import check_fits
+from kfjlt_jax.inputs.checks import check_fits, check_not_traced
 from kfjlt_jax.inputs.sparse import as_indices
 from kfjlt_jax.lookup import model_entries
 
@@ -119,7 +119,7 @@ class CP(_CPFields):
         >>> weights, type(factors)
         (array([1., 1.]), <class 'list'>)
         """
-        _check_values(self)
+        check_not_traced(self, "to_numpy")
         weights, factors = host_arrays(self)
         if weights is None:
             weights = np.ones(factors[0].shape[:-2] + factors[0].shape[-1:])
@@ -173,7 +173,7 @@ class Tucker(_TuckerFields):
 
     def to_numpy(self) -> "Tucker":
         """A copy in the form that TensorLy's and pyttb's functions take: see `CP.to_numpy`."""
-        _check_values(self)
+        check_not_traced(self, "to_numpy")
         core, factors = host_arrays(self)
         dtype = complex if any(map(np.iscomplexobj, [core, *factors])) else float
         return NumPyTucker(np.array(core, dtype), [f.astype(dtype) for f in factors])
@@ -185,13 +185,6 @@ class NumPyTucker(Tucker):
 
     def __new__(cls, core: Any, factors: Any) -> Self:
         return cls._make((core, factors))
-
-
-def _check_values(model: CP | Tucker) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
-        raise TypeError(
-            "to_numpy needs values, got traced ones. Call it outside jit, vmap and grad."
-        )
 
 
 def host_arrays(model: CP | Tucker) -> tuple[Any, list[np.ndarray]]:

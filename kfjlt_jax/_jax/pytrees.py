@@ -12,9 +12,12 @@ import jax
 
 _Class = TypeVar("_Class", bound=type)
 
+# Marks a dataclass field as part of the pytree's structure, and not one of its leaves.
+STATIC = {"static": True}
+
 
 def pytree(cls: _Class) -> _Class:
-    """Register a dataclass. Its fields are children, unless their metadata says "static"."""
+    """Register a dataclass. Its fields are children, unless their metadata is `STATIC`."""
     fields = dataclasses.fields(cls)
     static = [field.name for field in fields if field.metadata.get("static")]
     children = [field.name for field in fields if field.name not in static]

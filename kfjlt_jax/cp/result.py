@@ -11,7 +11,7 @@ import numpy as np
 
 from kfjlt_jax import printing
 from kfjlt_jax._jax.export import exportable
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import einsum, gram_of, safe_divide, safe_norm
 from kfjlt_jax.structured import CP
 
@@ -49,7 +49,7 @@ class Fit:
     n_sweeps: jax.Array
     history: jax.Array
     status: jax.Array
-    sketch: str = dataclasses.field(metadata={"static": True})
+    sketch: str = dataclasses.field(metadata=STATIC)
 
     @property
     def cancellation(self) -> jax.Array:

@@ -77,6 +77,13 @@ def check_tensor_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"X has an empty mode: its shape is {shape}. Pass a tensor with entries.")
 
 
+def check_not_traced(tree: Any, caller: str) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(
+            f"{caller} needs values, got traced ones. Call it outside jit, vmap and grad."
+        )
+
+
 def as_flag(value: Any, name: str) -> bool:
     """A Python bool. A string such as "no" is truthy, so it is refused."""
     if not isinstance(value, bool | np.bool_):

@@ -6,9 +6,9 @@ import os
 import zipfile
 from typing import Any, BinaryIO
 
-import jax
 import numpy as np
 
+from kfjlt_jax.inputs.checks import check_not_traced
 from kfjlt_jax.io.records import ChangedOperatorError, decode, encode, oldest_format
 from kfjlt_jax.io.writing import write
 
@@ -22,8 +22,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     If saving fails, a file that was already there is left whole. Saving a sketch applies it once,
     so that `load` can check that it is still the same operator.
     """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(obj)):
-        raise TypeError("save needs values, got traced ones. Call it outside jit, vmap and grad.")
+    check_not_traced(obj, "save")
     record, arrays = encode(obj)
     version = np.int32(oldest_format(record))
     contents: Any = {_MARKER: version, "record": np.str_(json.dumps(record)), **arrays}

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.multilinear.modes import Shape, stack, unstack
 from kfjlt_jax.multilinear.subspace import along
@@ -37,8 +37,8 @@ class Basis:
     """Takes stacks of rows between a tensor of shape `outer` and its coordinates, `inner`."""
 
     modes: tuple[ModeBasis, ...]
-    outer: Shape = dataclasses.field(metadata={"static": True})
-    inner: Shape = dataclasses.field(metadata={"static": True})
+    outer: Shape = dataclasses.field(metadata=STATIC)
+    inner: Shape = dataclasses.field(metadata=STATIC)
 
     def into(self, stacked: jax.Array) -> jax.Array:
         pairs = zip(self.modes, unstack(stacked, self.outer), strict=True)

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from kfjlt_jax.cp.ranks.result import RankScan
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.stepwise import ALSState
+from kfjlt_jax.inputs.checks import check_not_traced
 from kfjlt_jax.plotting.components import draw_components
 from kfjlt_jax.plotting.modes import labelled_modes
 from kfjlt_jax.plotting.scan import draw_scan
@@ -63,8 +63,7 @@ def _model(thing: Any) -> CP:
             "Pass the result of cp_als or rank_scan."
         )
     cp = checked_cp(model, "the model")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(cp)):
-        raise TypeError("plot needs values, got traced ones. Call it outside jit, vmap and grad.")
+    check_not_traced(cp, "plot")
     cp = cp.to_numpy()
     if not all(np.isfinite(own).all() for own in (cp.weights, *cp.factors)):
         raise ValueError(

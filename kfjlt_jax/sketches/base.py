@@ -21,6 +21,7 @@ from kfjlt_jax._jax.placement import (
     typed_spec,
 )
 from kfjlt_jax._jax.promotion import dot
+from kfjlt_jax._jax.pytrees import STATIC
 from kfjlt_jax.inputs.arrays import as_array, real_dtype, working_dtype
 from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits
 from kfjlt_jax.sketches.columns import Columns, add_columns, looked_up, reshaped
@@ -41,9 +42,6 @@ from kfjlt_jax.transforms.sampling import MAX_LENGTH
 Shape = tuple[int, ...]
 ShapeLike = int | Sequence[int]
 Model = TypeVar("Model", CP, Tucker)
-
-# Marks a dataclass field as part of the pytree's structure, and not one of its leaves.
-STATIC = {"static": True}
 
 
 class Sketch(abc.ABC):

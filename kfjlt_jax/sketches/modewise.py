@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.promotion import promoting
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import einsum
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_shape, check_choice
 from kfjlt_jax.sketches.base import (
-    STATIC,
     Shape,
     ShapeLike,
     Sketch,

@@ -13,11 +13,10 @@ from jax.typing import DTypeLike
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.placement import replicated
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
-    STATIC,
     RowSketch,
     Shape,
     ShapeLike,

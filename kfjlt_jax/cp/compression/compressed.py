@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.export import exportable
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import safe_norm
 from kfjlt_jax.multilinear.modes import Factors
 
@@ -28,9 +28,9 @@ class Compressed:
     _frequencies: tuple[Factors, ...]
     # For each mode, (m, n) complex fibres; for a real tensor ⌈m/2⌉, each worth two real ones.
     _fibres: Factors
-    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    m: int = dataclasses.field(metadata={"static": True})
-    dtype: np.dtype = dataclasses.field(metadata={"static": True})
+    shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    m: int = dataclasses.field(metadata=STATIC)
+    dtype: np.dtype = dataclasses.field(metadata=STATIC)
 
     def __repr__(self) -> str:
         batch = getattr(next(iter(jax.tree.leaves(self._fibres)), None), "shape", ())[:-2]

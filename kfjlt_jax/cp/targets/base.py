@@ -19,9 +19,6 @@ from kfjlt_jax._numerics import (
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.multilinear.modes import Factors, Shape, padded, product_of_others
 
-# Marks a dataclass field as part of the pytree's structure, and not one of its leaves.
-STATIC = {"static": True}
-
 
 def times(matrix: jax.Array, rows: jax.Array) -> jax.Array:
     """One matrix `(R, R)`, or one for each column `(n, R, R)`, times rows `(R, n)`."""

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._jax.cpu import fenced
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import binary_scale, scaled
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
-from kfjlt_jax.cp.targets.base import STATIC
 from kfjlt_jax.cp.targets.sample import Sample, real_rows
 from kfjlt_jax.cp.targets.sketched import Kept, Sketched
 from kfjlt_jax.inputs.arrays import real_dtype

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import STATIC, Equations, khatri_rao_gram
+from kfjlt_jax.cp.targets.base import Equations, khatri_rao_gram
 from kfjlt_jax.cp.targets.leads import singular_leads
 from kfjlt_jax.cp.targets.sample import Rows, Sample, take_fibres
 from kfjlt_jax.multilinear import products

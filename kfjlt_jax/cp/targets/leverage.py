@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.placement import replicated
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import abs2, binary_scale, gram_of, matmul, safe_divide
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.targets.base import STATIC
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.sample import Indexed, Sample
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky

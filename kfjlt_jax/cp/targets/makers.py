@@ -9,10 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.targets.base import STATIC
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.sample import Sample, real_rows
 from kfjlt_jax.inputs.arrays import real_dtype

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.targets.base import STATIC
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.sample import Indexed, Sample
 from kfjlt_jax.multilinear.basis import Basis

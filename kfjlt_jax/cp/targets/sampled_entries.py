@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.loop import scan_while
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, matmul, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import STATIC, Equations, SparseTarget
+from kfjlt_jax.cp.targets.base import Equations, SparseTarget
 from kfjlt_jax.cp.targets.sparse import Entries, model_squares
 from kfjlt_jax.lookup import model_entries, row_products
 from kfjlt_jax.multilinear.modes import Factors, Shape, unstack, without

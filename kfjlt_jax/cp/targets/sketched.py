@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import STATIC, Equations, Target
+from kfjlt_jax.cp.targets.base import Equations, Target
 from kfjlt_jax.cp.targets.sample import Sample
 from kfjlt_jax.multilinear.modes import Factors, Shape
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, gram_of, matmul, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import STATIC, Equations, SparseTarget
+from kfjlt_jax.cp.targets.base import Equations, SparseTarget
 from kfjlt_jax.lookup import model_entries
 from kfjlt_jax.multilinear.blocks import Blocks, Term, each_part, slice_sums
 from kfjlt_jax.multilinear.modes import Factors, Shape, padded, unstack, without

@@ -71,11 +71,8 @@ class Blocks:
     def project(self, bases: Factors, modes: list[int]) -> tuple[jax.Array, ByMode]:
         """The core, and for each of the `modes` the tensor with all the others projected."""
         widths = tuple(map(len, bases))
-        shapes = widths, {k: replaced(widths, k, self.shape[k]) for k in modes}
-        sums = (
-            _zeros(shapes[0], self.dtype),
-            {k: _zeros(s, self.dtype) for k, s in shapes[1].items()},
-        )
+        parts = {k: _zeros(replaced(widths, k, self.shape[k]), self.dtype) for k in modes}
+        sums = _zeros(widths, self.dtype), parts
         return self._summed(_add_projections, sums, bases)
 
     def pull(self, bases: Factors, tests: ByMode) -> ByMode:

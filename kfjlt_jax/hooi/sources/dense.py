@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.placement import replicated
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.hooi.model import Model, squares, stepped, unfolded
 from kfjlt_jax.hooi.sources.base import OVERSAMPLING, Formed, strongest
@@ -32,8 +32,6 @@ _ROOM, _UNFOLDING, _CORE = 0.28, 1 / 8, 1 / 24
 _GROWTH = 1.5
 _SMALL = 2**17  # entries that are not worth saving
 
-_STATIC = {"static": True}
-
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +41,7 @@ class Dense:
     values: jax.Array
     scale: jax.Array
     total: jax.Array
-    held: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    held: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
 
     @property
     def shape(self) -> Shape:
@@ -102,7 +100,7 @@ class Dense:
 class Sharded(Dense):
     """Nothing is reshaped or sliced. The `split` modes are summed last, when little is left."""
 
-    split: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    split: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
 
     def route(self, widths: Shape) -> Shape:
         return tuple(sorted(super().route(widths), key=lambda k: k not in self.split))

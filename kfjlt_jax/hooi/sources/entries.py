@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.hooi.model import Model, squares
 from kfjlt_jax.hooi.sources.base import OVERSAMPLING, Formed, Unfolding, strongest
@@ -38,7 +38,7 @@ class Entries:
     scale: jax.Array
     total: jax.Array
     layouts: tuple[Blocks, ...]
-    shape: Shape = dataclasses.field(metadata={"static": True})
+    shape: Shape = dataclasses.field(metadata=STATIC)
 
     @property
     def is_formable(self) -> bool:
