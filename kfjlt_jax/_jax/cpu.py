@@ -11,6 +11,19 @@ from jax import lax
 
 # Entries that the cores' own caches hold: 2 MiB of float32.
 _CACHE = 2**19
+# Inside `with as_accelerator(True)` a CPU runs the accelerators' branches, so tests can check them.
+as_accelerator = jax.make_user_context(False)
+
+
+def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+    """One of two ways to the same result, chosen when the program is lowered.
+
+    A CPU wants loops over pieces that fit in cache. On a GPU or TPU each step of a loop is at least
+    one kernel launch, so it wants few, large steps.
+    """
+    if as_accelerator.value:
+        return accelerator(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
 def computed_once(x: jax.Array) -> jax.Array:
@@ -62,4 +75,4 @@ def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
         y = lax.map(f, x[:whole].reshape(-1, size, n)).reshape(whole, -1)
         return (y if whole == count else jnp.concatenate([y, f(x[whole:])])).reshape(*batch, -1)
 
-    return lax.platform_dependent(x, cpu=looped, default=f)
+    return by_platform(x, cpu=looped, accelerator=f)
