@@ -6,6 +6,7 @@ Each time is the median of several calls from key to result, in float32. The pee
 import argparse
 import functools
 import math
+import operator
 import statistics
 from pathlib import Path
 
@@ -24,9 +25,10 @@ BATCHES = [((125, 125), 1000, 1000), ((128,) * 3, 4096, 1024), ((1024,) * 3, 102
 QUICK_BATCHES = [((25, 25), 100, 100)]
 
 
-def random_factors(shape, batch):
+def random_factors(shape, batch, columns=False):
+    """Vectors `(batch, n)`, or with `columns` matrices `(n, batch)`. Both are in C order."""
     rng = np.random.default_rng(0)
-    return [rng.standard_normal((batch, n), np.float32) for n in shape]
+    return [rng.standard_normal((n, batch) if columns else (batch, n), np.float32) for n in shape]
 
 
 def numpy_draw(shape, m):
@@ -35,20 +37,22 @@ def numpy_draw(shape, m):
     return signs, np.unravel_index(rng.choice(math.prod(shape), m, replace=False), shape)
 
 
-def numpy_kfjlt(factors, m, transform, signs, rows):
-    """The KFJLT of a batch of Kronecker vectors, with no copy that can be avoided."""
-    mix = scipy.fft.fft if transform == "dft" else scipy.fft.dct
+def numpy_kfjlt(factors, m, transform, signs, rows, columns=False):
+    """The KFJLT of Kronecker vectors in their own layout, with no copy that can be avoided."""
+    mix, axis = scipy.fft.fft if transform == "dft" else scipy.fft.dct, 0 if columns else -1
     result = None
     for f, s, i in zip(factors, signs, rows, strict=True):
         scaled = s * np.float32(math.sqrt(len(s)) * m ** (-0.5 / len(factors)))
-        mixed = mix(f * scaled, norm="ortho", overwrite_x=True, workers=-1)
-        sampled = np.take(mixed, i, axis=-1, mode="clip")
+        signed = f * (scaled[:, None] if columns else scaled)
+        mixed = mix(signed, axis=axis, norm="ortho", overwrite_x=True, workers=-1)
+        sampled = np.take(mixed, i, axis=axis, mode="clip")
         result = sampled if result is None else np.multiply(result, sampled, out=result)
     return result
 
 
-def numpy_sketch(factors, m, transform):
-    return numpy_kfjlt(factors, m, transform, *numpy_draw([f.shape[-1] for f in factors], m))
+def numpy_sketch(factors, m, transform, columns=False):
+    shape = [f.shape[0 if columns else -1] for f in factors]
+    return numpy_kfjlt(factors, m, transform, *numpy_draw(shape, m), columns)
 
 
 def numpy_formed(factors, m, transform):
@@ -59,10 +63,12 @@ def numpy_formed(factors, m, transform):
     return numpy_sketch([product], m, transform)
 
 
-def time_sketch(shape, batch, m, seconds, **options):
-    key = jax.random.key(0)
-    x = kf.Kron([jnp.asarray(f) for f in random_factors(shape, batch)])
-    return measure(lambda: kf.kfjlt(key, shape, m, **options)(x), seconds)
+def time_sketch(shape, batch, m, seconds, columns=False, **options):
+    key, factors = jax.random.key(0), list(map(jnp.asarray, random_factors(shape, batch, columns)))
+    x, apply = (
+        (kf.KhatriRao(factors), operator.matmul) if columns else (kf.Kron(factors), operator.call)
+    )
+    return measure(lambda: apply(kf.kfjlt(key, shape, m, **options), x), seconds)
 
 
 def beside(ours, peer, seconds):
@@ -70,12 +76,13 @@ def beside(ours, peer, seconds):
     return {**ours, "peer_seconds": peer_seconds, "speedup": peer_seconds / ours["seconds"]}
 
 
-def compare_batches(cases, seconds):
+def compare_batches(cases, seconds, columns=False):
     rows = []
     for shape, batch, m in cases:
         for transform in ("dft", "dct"):
-            ours = time_sketch(shape, batch, m, seconds, transform=transform)
-            peer = functools.partial(numpy_sketch, random_factors(shape, batch), m, transform)
+            ours = time_sketch(shape, batch, m, seconds, columns, transform=transform)
+            factors = random_factors(shape, batch, columns)
+            peer = functools.partial(numpy_sketch, factors, m, transform, columns)
             case = {"shape": list(shape), "batch": batch, "m": m, "transform": transform}
             rows.append(case | beside(ours, peer, seconds))
     return rows
@@ -121,7 +128,8 @@ def measure_growth(base, factors, seconds):
 def run(quick: bool) -> dict:
     """All timings, compile times and ratios. `quick` uses toy sizes, to check that it runs."""
     seconds = 0.01 if quick else 0.3
-    batches = compare_batches(QUICK_BATCHES if quick else BATCHES, seconds)
+    cases = QUICK_BATCHES if quick else BATCHES
+    batches, columns = (compare_batches(cases, seconds, flag) for flag in (False, True))
     base = {"length": 128, "order": 3, "rows": 512, "batch": 512}
     if quick:
         base = {"length": 16, "order": 1, "rows": 1, "batch": 16}
@@ -129,6 +137,11 @@ def run(quick: bool) -> dict:
         "batches": batches,
         "geometric_mean_speedup": statistics.geometric_mean(r["speedup"] for r in batches),
         "smallest_speedup": min(r["speedup"] for r in batches),
+        "khatri_rao": columns,
+        "khatri_rao_speedup": statistics.geometric_mean(r["speedup"] for r in columns),
+        "khatri_rao_over_kron": statistics.geometric_mean(
+            a["seconds"] / b["seconds"] for a, b in zip(columns, batches, strict=True)
+        ),
         "formed_product": compare_formed(batches, seconds),
         "hadamard": compare_hadamard(1024, 64 if quick else 4096, seconds),
         "growth_base": base,
@@ -152,6 +165,11 @@ def report(results) -> None:
     """Print the results of `run` as tables."""
     print_table("The KFJLT beside the same operator in NumPy and SciPy", results["batches"])
     print(f"Geometric mean {results['geometric_mean_speedup']:.2f}×")
+    print_table("S @ KhatriRao beside NumPy and SciPy in the same layout", results["khatri_rao"])
+    print(
+        f"Geometric mean {results['khatri_rao_speedup']:.2f}×, "
+        f"in {results['khatri_rao_over_kron']:.2f} of the time of S(Kron)"
+    )
     print_table("Beside forming the product and applying an FJLT", results["formed_product"])
     if results["hadamard"] is None:
         print("\nThe Hadamard transform was not compared: fht_cpu is not installed.")

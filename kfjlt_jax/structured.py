@@ -71,7 +71,7 @@ class KhatriRao:
         factors = checked_khatri_rao(self).factors
         shape = (*(len(f) for f in factors), factors[0].shape[1])
         check_fits(shape, factors[0].dtype, "The dense KhatriRao", _KEEP_FACTORED, factors)
-        return _kron_to_dense([f.T for f in factors]).T
+        return _khatri_rao_to_dense(factors)
 
 
 class _CPFields(NamedTuple):
@@ -215,6 +215,18 @@ def kron_rows(factors: Sequence[jax.Array]) -> jax.Array:
         return outer.reshape(*outer.shape[:-2], a.shape[-1] * b.shape[-1])
 
     return functools.reduce(pair, factors)
+
+
+def kron_columns(factors: Sequence[jax.Array]) -> jax.Array:
+    """Kronecker products of columns: matrices `(n_k, R)` to one matrix `(N, R)`."""
+    return functools.reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, a.shape[1]), factors)
+
+
+@jax.jit
+def _khatri_rao_to_dense(factors: Sequence[jax.Array]) -> jax.Array:
+    # The result is split as the columns are, and as the first mode, which varies slowest.
+    specs = [typed_spec(factors[0]), *(typed_spec(f)[1:] for f in factors[1:])]
+    return on_auto_axes(kron_columns, factors, out_spec=broadcast_specs(specs))
 
 
 @jax.jit

@@ -10,13 +10,11 @@ from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.sketches.base import (
-    Shape,
     Sketch,
     VectorSketch,
-    batch_shape,
     mode_columns,
-    sketch_factors,
 )
+from kfjlt_jax.sketches.calls import Shape, batch_shape, mode_images, sketch_factors
 from kfjlt_jax.sketches.columns import add_columns
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import CP, Kron, Tucker
@@ -57,6 +55,9 @@ class Chain(Sketch):
     def _finish(self, y: jax.Array, batch: Shape) -> jax.Array:
         return self.second._dense(y.reshape(*batch, *self.second.in_shape))
 
+    def _finish_columns(self, y: jax.Array) -> jax.Array:
+        return self.second._matmul(y.reshape(*self.second.in_shape, y.shape[-1]))
+
     def _dense(self, x: jax.Array) -> jax.Array:
         batch = x.shape[: -len(self.in_shape)]
         self._check_middle(batch, x)
@@ -73,6 +74,16 @@ class Chain(Sketch):
             return self.second._kron(Kron([S._dense(f) for S, f in modes]))
         self._check_middle(batch_shape(x), *x.factors)
         return self._finish(self.first._kron(x), batch_shape(x))
+
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        self._check_middle(A.shape[-1:], A)
+        return self._finish_columns(self.first._matmul(A))
+
+    def _khatri_rao(self, factors: Sequence[jax.Array]) -> jax.Array:
+        if self._passes_factors():
+            return self.second._khatri_rao(mode_images(self.first, factors))
+        self._check_middle(factors[0].shape[1:], *factors)
+        return self._finish_columns(self.first._khatri_rao(factors))
 
     def _cp(self, x: CP) -> jax.Array:
         if self._passes_factors():

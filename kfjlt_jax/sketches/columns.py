@@ -9,11 +9,12 @@ from jax import lax
 
 from kfjlt_jax._jax.promotion import dot, times
 from kfjlt_jax.sparse import Sparse
+from kfjlt_jax.transforms.chunks import in_steps
 
 # From an index `(c,)` for each mode to those columns of a sketch, as rows `(c, m)`.
 Columns = Callable[[Sequence[jax.Array]], jax.Array]
 
-# Entries of the columns that exist at once: as many as stay in a core's cache.
+# Entries of the columns that exist at once on a CPU: as many as stay in a core's cache.
 _CHUNK = 2**17
 
 
@@ -49,11 +50,6 @@ def looked_up(table: jax.Array) -> Columns:
 def add_columns(x: Sparse, order: int, columns: Columns, width: int) -> jax.Array:
     """Σ value · column for each tensor of a batch, `(..., m)`. Making one column takes `width`."""
     batch, count = x.shape[:-order], len(x.values)
-    steps = max(1, -(-count // max(1, _CHUNK // width)))
-    size = max(1, -(-count // steps))
-
-    def in_chunks(a: jax.Array) -> jax.Array:
-        return jnp.pad(a, (0, steps * size - count)).reshape(steps, size)
 
     @jax.checkpoint  # or a gradient would store every column
     def terms(indices: Sequence[jax.Array], values: jax.Array) -> jax.Array:
@@ -63,9 +59,16 @@ def add_columns(x: Sparse, order: int, columns: Columns, width: int) -> jax.Arra
         (places, indices), values = chunk
         return _add_at(total, places, terms(indices, values)), None
 
-    chunks = jax.tree.map(in_chunks, (split_indices(x, order), x.values))
+    def run(steps: int) -> jax.Array:
+        size = max(1, -(-count // steps))
+        chunks = jax.tree.map(
+            lambda a: jnp.pad(a, (0, steps * size - count)).reshape(steps, size),
+            (split_indices(x, order), x.values),
+        )
+        return lax.scan(add, jnp.zeros((*batch, like.shape[-1]), like.dtype), chunks)[0]
+
     like = jax.eval_shape(terms, split_indices(x, order)[1], x.values)
-    return lax.scan(add, jnp.zeros((*batch, like.shape[-1]), like.dtype), chunks)[0]
+    return in_steps(run, count, width, _CHUNK)
 
 
 def add_hashed(x: Sparse, order: int, buckets: jax.Array, signs: jax.Array, m: int) -> jax.Array:

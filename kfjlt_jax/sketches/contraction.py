@@ -15,6 +15,7 @@ from kfjlt_jax._numerics import einsum
 from kfjlt_jax.sketches.columns import add_columns, looked_up
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import kron_rows
+from kfjlt_jax.transforms.chunks import fewest_steps, in_steps, step_indices
 
 # Scratch space, in entries, that is always allowed. Beyond it the input's own size is the limit.
 _SCRATCH = 2**21
@@ -29,15 +30,26 @@ def contract_rows(
 ) -> jax.Array:
     """Inner products `(..., m)` of the last `order` axes of `x` with `rows(i)`, `(len(i), ...)`.
 
-    The rows are asked for in equal runs of at most `scratch` entries, or one by one if longer.
+    Given `scratch`, the rows are asked for in equal runs of at most so many entries, or one by one
+    if longer, on every platform.
     """
 
     def products(i: jax.Array) -> jax.Array:
         modes = list(range(-order, 0))
         return _tensordot(x, rows(i), (modes, modes), precision=lax.Precision.HIGHEST)
 
-    scratch = scratch or max(_SCRATCH, least_size(x.shape))
-    return _in_chunks(products, m, scratch // math.prod(x.shape[-order:]))
+    return _in_chunks(products, m, math.prod(x.shape[-order:]), least_size(x.shape), scratch)
+
+
+def contract_columns(
+    A: jax.Array, rows: Rows, m: int, order: int, scratch: int | None = None
+) -> jax.Array:
+    """`contract_rows` for the columns of `A` `(n_1, ..., n_order, k)`: a matrix `(m, k)`."""
+
+    def products(i: jax.Array) -> jax.Array:
+        return _tensordot(rows(i), A, order, precision=lax.Precision.HIGHEST).T
+
+    return _in_chunks(products, m, math.prod(A.shape[:order]), least_size(A.shape), scratch).T
 
 
 def contract_sparse_rows(
@@ -48,7 +60,7 @@ def contract_sparse_rows(
     def products(i: jax.Array) -> jax.Array:
         return add_columns(x, order, looked_up(jnp.moveaxis(rows(i), 0, -1)), len(i))
 
-    return _in_chunks(products, m, (scratch or _SCRATCH) // math.prod(x.shape[-order:]))
+    return _in_chunks(products, m, math.prod(x.shape[-order:]), 0, scratch)
 
 
 def contract_kron_rows(x: jax.Array, rows: Sequence[jax.Array], blocks: Sequence[int]) -> jax.Array:
@@ -75,7 +87,7 @@ def contract_kron_rows(x: jax.Array, rows: Sequence[jax.Array], blocks: Sequence
 
     size = least_size(x.shape)
     per_row = size // max(lengths) + sum(lengths)
-    return _in_chunks(products, m, max(_SCRATCH, size) // per_row)
+    return _in_chunks(products, m, per_row, size)
 
 
 def _merge_modes(shape: Sequence[int], blocks: Sequence[int]) -> list[list[int]]:
@@ -90,14 +102,20 @@ def _merge_modes(shape: Sequence[int], blocks: Sequence[int]) -> list[list[int]]
     return groups
 
 
-def _in_chunks(f: Rows, m: int, most: int) -> jax.Array:
-    """`f(arange(m))`, for `f` from `(c,)` to `(..., c)`, with c at most `most`."""
-    count = -(-m // max(most, 1))
+def _in_chunks(f: Rows, m: int, width: int, size: int, scratch: int | None = None) -> jax.Array:
+    """`f(arange(m))`, for `f` from `(c,)` to `(..., c)`, on an input of this `size`.
+
+    Each row takes `width` entries of scratch space.
+    """
     # Without the checkpoint a gradient would store every chunk's rows.
     f = jax.checkpoint(f)
-    if count == 1:
-        return f(jnp.arange(m, dtype=np.int32))
-    size = -(-m // count)
-    indices = jnp.minimum(jnp.arange(count * size, dtype=np.int32), m - 1).reshape(count, size)
-    y = jnp.moveaxis(lax.map(f, indices), 0, -2)
-    return y.reshape(*y.shape[:-2], count * size)[..., :m]
+
+    def run(steps: int) -> jax.Array:
+        if steps == 1:
+            return f(jnp.arange(m, dtype=np.int32))
+        y = jnp.moveaxis(lax.map(f, step_indices(m, steps)), 0, -2)
+        return y.reshape(*y.shape[:-2], math.prod(y.shape[-2:]))[..., :m]
+
+    if scratch:
+        return run(fewest_steps(m, scratch // width))
+    return in_steps(run, m, width, max(_SCRATCH, size))

@@ -20,18 +20,19 @@ from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_flag, as_key, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
     RowSketch,
-    Shape,
     ShapeLike,
     Sketch,
     VectorSketch,
     checked_sizes,
 )
+from kfjlt_jax.sketches.calls import Shape
 from kfjlt_jax.sketches.columns import Columns, looked_up, reshaped
 from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import random_signs, split_modes
-from kfjlt_jax.transforms.fast import sample_kron, sample_tensor
+from kfjlt_jax.transforms.fast import sample_kron, sample_tensor, uses_fft
+from kfjlt_jax.transforms.layout import per_row
 from kfjlt_jax.transforms.matrices import MAX_TRANSFORM_LENGTH, entries, padded_length
 from kfjlt_jax.transforms.sampling import sample_rows
 
@@ -87,7 +88,9 @@ def both_parts(rows: jax.Array, m: int, coin: jax.Array) -> tuple[jax.Array, jax
     return jnp.concatenate([rows[:, :half], rows], axis=1), imaginary
 
 
-def outputs(sample: Callable[[Any], jax.Array], x: Any, draw: Draw) -> jax.Array:
+def outputs(
+    sample: Callable[[Any], jax.Array], x: Any, draw: Draw, columns: bool = False
+) -> jax.Array:
     """The sketch of `x`, where `sample(x)` gives the sampled entries of its transform."""
     z = sample(x)
     if draw.imaginary is None:
@@ -98,7 +101,7 @@ def outputs(sample: Callable[[Any], jax.Array], x: Any, draw: Draw) -> jax.Array
         real, imag = (z + w) * 0.5, (z - w) * -0.5j
     else:
         real, imag = z.real, z.imag
-    return select(draw.imaginary, imag, real)
+    return select(per_row(draw.imaginary, columns), imag, real)
 
 
 @exportable
@@ -114,10 +117,24 @@ class KFJLT(_SampledTransform):
         sketch = functools.partial(outputs, sample, draw=draw)
         return in_cache(sketch, x) if len(self.shape) == 1 else sketch(x)
 
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        if len(self.shape) > 1 or uses_fft(self._basis, len(A)):  # an FFT wants vectors anyway
+            return super()._matmul(A)
+        check_mixable(self._basis, A.shape[1:], self.shape, A)
+        return self._khatri_rao([A])
+
     def _kron(self, x: Kron) -> jax.Array:
-        draw = self._draw(self.shape, x.factors[0].dtype)
-        sample = functools.partial(sample_kron, self._basis, signs=draw.signs, rows=draw.rows)
-        return outputs(sample, x.factors, draw)
+        return self._factored(x.factors, columns=False)
+
+    def _khatri_rao(self, factors: Sequence[jax.Array]) -> jax.Array:
+        return self._factored(factors, columns=True)
+
+    def _factored(self, factors: Sequence[jax.Array], columns: bool) -> jax.Array:
+        draw = self._draw(self.shape, factors[0].dtype)
+        sample = functools.partial(
+            sample_kron, self._basis, signs=draw.signs, rows=draw.rows, columns=columns
+        )
+        return outputs(sample, factors, draw, columns)
 
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         # A fast transform would move the tensor. Its sampled rows are Kronecker vectors.
@@ -161,6 +178,9 @@ class FJLT(_SampledTransform, VectorSketch):
 
     def _dense(self, x: jax.Array) -> jax.Array:
         return self._flat._dense(x.reshape(*x.shape[: -len(self.shape)], *self._flat.shape))
+
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        return self._flat._matmul(A.reshape(*self._flat.shape, A.shape[-1]))
 
     def _sparse(self, x: Sparse) -> jax.Array:
         return self._flat._sparse(reshaped(x, len(self.shape), self._flat.shape))

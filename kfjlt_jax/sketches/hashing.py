@@ -25,13 +25,8 @@ from kfjlt_jax.sketches.columns import add_hashed, split_indices
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import random_hashes, split_modes
-from kfjlt_jax.transforms.fast import take
-
-
-def _add_to_buckets(x: jax.Array, buckets: jax.Array, m: int) -> jax.Array:
-    """Sums `(..., m)` of the entries of `x` `(..., *buckets.shape)` that share a bucket."""
-    sums = jnp.zeros((*x.shape[: -buckets.ndim], m), x.dtype)
-    return sums.at[..., buckets].add(x, mode="promise_in_bounds", wrap_negative_indices=False)
+from kfjlt_jax.transforms.indexing import add_at, take
+from kfjlt_jax.transforms.layout import per_row
 
 
 @exportable
@@ -40,9 +35,12 @@ def _add_to_buckets(x: jax.Array, buckets: jax.Array, m: int) -> jax.Array:
 class CountSketch(VectorSketch):
     """The sketch that `count_sketch` makes."""
 
-    def _dense(self, x: jax.Array) -> jax.Array:
+    def _dense(self, x: jax.Array, columns: bool = False) -> jax.Array:
         buckets, signs = random_hashes(self.key, self.shape, self.m, real_dtype(x.dtype))
-        return _add_to_buckets(times(x, signs), buckets, self.m)
+        return add_at(times(x, per_row(signs, columns)), [buckets], (self.m,), columns)
+
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        return self._dense(A, columns=True)
 
     def _sparse(self, x: Sparse) -> jax.Array:
         self._check_drawable(x.values.dtype)
@@ -61,17 +59,21 @@ class TensorSketch(RowSketch):
         buckets, signs = random_hashes(self.key, (sum(self.shape),), self.m, real_dtype(dtype))
         return split_modes(buckets, self.shape), split_modes(signs, self.shape)
 
-    def _dense(self, x: jax.Array) -> jax.Array:
+    def _dense(self, x: jax.Array, columns: bool = False) -> jax.Array:
         buckets, signs = replicated(self._hashes(x.dtype), beside=x)
         joint = functools.reduce(lambda a, b: (a + b) % self.m, jnp.ix_(*buckets))
-        return _add_to_buckets(product([x, *jnp.ix_(*signs)]), joint, self.m)
+        flips = per_row(product(jnp.ix_(*signs)), columns)
+        return add_at(times(x, flips), [joint], (self.m,), columns)
+
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        return self._dense(A, columns=True)
 
     def _kron(self, x: Kron) -> jax.Array:
         # Adding buckets modulo m is a circular convolution of the factors' CountSketches.
         real = not jnp.iscomplexobj(x.factors[0])
         fft, ifft = (jnp.fft.rfft, jnp.fft.irfft) if real else (jnp.fft.fft, jnp.fft.ifft)
         spectra = (
-            fenced(fft, _add_to_buckets(times(f, signs), buckets, self.m))
+            fenced(fft, add_at(times(f, signs), [buckets], (self.m,)))
             for f, buckets, signs in zip(x.factors, *self._hashes(x.factors[0].dtype), strict=True)
         )
         return fenced(ifft, product(spectra), self.m)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.cpu import computed_once
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.manual import as_if_alone
@@ -21,7 +22,8 @@ from kfjlt_jax.inputs.checks import as_flag, as_key, check_fits
 from kfjlt_jax.sketches.base import RowSketch, Sketch, checked_sizes
 from kfjlt_jax.sketches.columns import Columns
 from kfjlt_jax.structured import KhatriRao, Kron, checked_khatri_rao
-from kfjlt_jax.transforms.fast import take
+from kfjlt_jax.transforms.indexing import take_batch
+from kfjlt_jax.transforms.layout import per_row
 from kfjlt_jax.transforms.leverage import leverage_probabilities, weighted_rows
 from kfjlt_jax.transforms.product_leverage import exact_rows
 
@@ -41,13 +43,26 @@ class _RowSampling(RowSketch):
         weights = [p.astype(real_dtype(dtype)) ** -0.5 for _, p in draws]
         return [rows for rows, _ in draws], weights
 
-    def _dense(self, x: jax.Array) -> jax.Array:
+    def _dense(self, x: jax.Array, columns: bool = False) -> jax.Array:
         rows, weights = self._draw(x.dtype)
-        return times(take(x, rows), product([self.m**-0.5, *weights]))
+        scale = computed_once(product([self.m**-0.5, *weights]))
+        return times(take_batch(x, rows, columns), per_row(scale, columns))
+
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        return self._dense(A, columns=True)
 
     def _kron(self, x: Kron) -> jax.Array:
-        draws = zip(x.factors, *self._draw(x.factors[0].dtype), strict=True)
-        return product(times(take(f, [i]), w) for f, i, w in draws) * self.m**-0.5
+        return self._factored(x.factors, columns=False)
+
+    def _khatri_rao(self, factors: Sequence[jax.Array]) -> jax.Array:
+        return self._factored(factors, columns=True)
+
+    def _factored(self, factors: Sequence[jax.Array], columns: bool) -> jax.Array:
+        parts = (
+            times(take_batch(f, [i], columns), per_row(computed_once(w), columns))
+            for f, i, w in zip(factors, *self._draw(factors[0].dtype), strict=True)
+        )
+        return product(parts) * self.m**-0.5
 
     def _columns(self, dtype: DTypeLike, count: int) -> Columns:
         rows, weights = self._draw(dtype)

@@ -15,19 +15,18 @@ from kfjlt_jax._numerics import einsum
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_shape, check_choice
 from kfjlt_jax.sketches.base import (
-    Shape,
     ShapeLike,
     Sketch,
-    batch_shape,
     mode_columns,
-    sketch_factors,
 )
+from kfjlt_jax.sketches.calls import Shape, batch_shape, mode_images, sketch_factors
 from kfjlt_jax.sketches.columns import add_columns
 from kfjlt_jax.sketches.fourier import TRANSFORMS, kfjlt
 from kfjlt_jax.sketches.projection import random_projection
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.structured import CP, Kron, Tucker, kron_rows
+from kfjlt_jax.structured import CP, Kron, Tucker, kron_columns, kron_rows
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS
+from kfjlt_jax.transforms.layout import stored
 from kfjlt_jax.transforms.matrices import padded_length
 
 
@@ -65,6 +64,14 @@ class Modewise(Sketch):
             x = jnp.moveaxis(maps[k]._dense(jnp.moveaxis(x, axis, -1)), -1, axis)
         return x
 
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        maps = self._modes()
+        for k in self._by_shrinkage():
+            moved = stored(jnp.moveaxis(A, k, 0)) if k else A
+            rows = maps[k]._matmul(moved.reshape(len(moved), math.prod(moved.shape[1:])))
+            A = jnp.moveaxis(rows.reshape(len(rows), *moved.shape[1:]), 0, k)
+        return A
+
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         # Each block of a cut mode is mapped alone, and the sum over blocks waits until the tensor
         # is small. A mode that this would enlarge is summed at once, after all the others.
@@ -81,6 +88,9 @@ class Modewise(Sketch):
     def _kron(self, x: Kron) -> jax.Array:
         y = Kron([S._dense(f) for S, f in zip(self._modes(), x.factors, strict=True)])
         return y.to_dense().reshape(*batch_shape(x), *self.m)
+
+    def _khatri_rao(self, factors: Sequence[jax.Array]) -> jax.Array:
+        return kron_columns(mode_images(self, factors)).reshape(*self.m, -1)
 
     def _cp(self, x: CP) -> jax.Array:
         return sketch_factors(self, x).to_dense()

@@ -18,15 +18,19 @@ from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_size, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
     RowSketch,
-    Shape,
     ShapeLike,
     Sketch,
     VectorSketch,
-    batch_shape,
     checked_sizes,
 )
+from kfjlt_jax.sketches.calls import Shape, batch_shape
 from kfjlt_jax.sketches.columns import add_columns, looked_up
-from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows, contract_sparse_rows
+from kfjlt_jax.sketches.contraction import (
+    contract_columns,
+    contract_kron_rows,
+    contract_rows,
+    contract_sparse_rows,
+)
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS, random_entries, split_modes
@@ -63,6 +67,9 @@ class RandomProjection(VectorSketch):
     def _dense(self, x: jax.Array) -> jax.Array:
         return self._apply(contract_rows, x, x.dtype)
 
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        return self._apply(contract_columns, A, A.dtype)
+
     def _sparse(self, x: Sparse) -> jax.Array:
         self._check_drawable(x.values.dtype)
         return self._apply(contract_sparse_rows, x, x.values.dtype)
@@ -87,9 +94,10 @@ class TRP(RowSketch):
         )
         return split_modes(draws, self.shape)
 
-    def _add_repeats(self, y: jax.Array) -> jax.Array:
-        y = y.reshape(*y.shape[:-1], self.repeats, self.m)
-        return jnp.sum(y, axis=-2) * (self.repeats * self.m) ** -0.5
+    def _add_repeats(self, y: jax.Array, axis: int = -1) -> jax.Array:
+        axis %= y.ndim
+        y = y.reshape(*y.shape[:axis], self.repeats, self.m, *y.shape[axis + 1 :])
+        return jnp.sum(y, axis) * (self.repeats * self.m) ** -0.5
 
     def _dense(self, x: jax.Array) -> jax.Array:
         return self._sharded(x, (1,) * len(self.shape))
@@ -97,11 +105,21 @@ class TRP(RowSketch):
     def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
         return self._add_repeats(contract_kron_rows(x, self._factors(x.dtype), blocks))
 
+    def _matmul(self, A: jax.Array) -> jax.Array:
+        return self._dense(jnp.moveaxis(A, -1, 0)).T  # a matrix product reads either layout
+
     def _kron(self, x: Kron) -> jax.Array:
-        dtype, fix = x.factors[0].dtype, "Use fewer repeats, or sketch the batch in parts."
-        check_fits((*batch_shape(x), self.repeats, self.m), dtype, "The TRP's repeats", fix, x)
-        products = (dot(f, A.T) for f, A in zip(x.factors, self._factors(dtype), strict=True))
-        return self._add_repeats(product(products))
+        pairs = zip(x.factors, self._factors_for(batch_shape(x), x.factors), strict=True)
+        return self._add_repeats(product(dot(f, A.T) for f, A in pairs))
+
+    def _khatri_rao(self, factors: Sequence[jax.Array]) -> jax.Array:
+        matrices = self._factors_for(factors[0].shape[1:], factors)
+        return self._add_repeats(product(map(dot, matrices, factors)), axis=0)
+
+    def _factors_for(self, batch: Shape, inputs: Sequence[jax.Array]) -> list[jax.Array]:
+        dtype, fix = inputs[0].dtype, "Use fewer repeats, or sketch the batch in parts."
+        check_fits((*batch, self.repeats, self.m), dtype, "The TRP's repeats", fix, inputs)
+        return self._factors(dtype)
 
     def _sparse(self, x: Sparse) -> jax.Array:
         modes = [looked_up(A.T) for A in self._factors(x.values.dtype)]

@@ -18,12 +18,11 @@ from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, check_choice, check_fits
 from kfjlt_jax.sketches.base import (
     RowSketch,
-    Shape,
     ShapeLike,
     Sketch,
-    batch_shape,
     checked_sizes,
 )
+from kfjlt_jax.sketches.calls import Shape, batch_shape
 from kfjlt_jax.sketches.columns import add_columns, add_hashed, flat_index, split_indices
 from kfjlt_jax.sketches.contraction import contract_rows
 from kfjlt_jax.sketches.fourier import TRANSFORMS, Draw, check_mixable, check_transformable, outputs

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.cpu import computed_once
 from kfjlt_jax._jax.keys import for_each_key
 
 DISTRIBUTIONS = ("gaussian", "rademacher", "sparse", "very_sparse")
@@ -22,7 +23,9 @@ def random_entries(
 ) -> jax.Array:
     """Independent entries from `dist`. `length` is the n in the very sparse density 1/√n."""
     if dist == "gaussian":
-        return jax.random.normal(key, shape, np.float32).astype(dtype)
+        draws = jax.random.normal(key, shape, np.float32)
+        # Fused into what uses them their last bit may change, which a wider type would show.
+        return draws if draws.dtype == dtype else computed_once(draws).astype(dtype)
     if dist == "rademacher":
         return random_signs(key, shape, dtype)
     density = 1 / 3 if dist == "sparse" else 1 / np.sqrt(np.asarray(length, float))

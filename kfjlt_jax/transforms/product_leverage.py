@@ -13,21 +13,23 @@ So a tree that holds those sums for runs of rows leads to one row in a logarithm
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._jax.lapack import unbatched_on_cpu
 from kfjlt_jax._jax.promotion import norms, over, product, ratio, times
 from kfjlt_jax._numerics import adjoint, binary_scale, einsum, matmul
+from kfjlt_jax.transforms.chunks import in_steps, step_indices
 
 # The first step chooses among this many nodes. One matrix product weighs them for all samples,
 # in less time than two steps further down, where each sample fetches nodes of its own.
 _TOP = 64
-# Entries of scratch space for the samples that descend together, so that they stay in cache.
+# Entries of scratch space for the samples that descend together on a CPU, to stay in cache.
 _CHUNK = 2**18
 _TICKETS = 2.0**31
 
@@ -117,20 +119,32 @@ def _tree(factor: jax.Array) -> _Tree:
     runs = jnp.pad(factor, [(0, count * length - n), (0, 0)]).reshape(count, length, rank)
     r, s = np.triu_indices(rank)
 
-    # Nodes are made `top` at a time, which keeps the work in cache and the loops rolled.
-    def add_runs(step: jax.Array, nodes: jax.Array) -> jax.Array:
-        some = lax.dynamic_slice_in_dim(runs, top * step, top)
-        sums = einsum("cir,cis->crs", some, some.conj()).reshape(top, -1)[:, r * rank + s]
-        return lax.dynamic_update_slice_in_dim(nodes, sums, count + top * step, 0)
+    def add_runs(nodes: jax.Array, first: Any, size: int) -> jax.Array:
+        some = lax.dynamic_slice_in_dim(runs, first, size)
+        sums = einsum("cir,cis->crs", some, some.conj()).reshape(size, -1)[:, r * rank + s]
+        return lax.dynamic_update_slice_in_dim(nodes, sums, count + first, 0)
 
-    def add_pairs(step: jax.Array, nodes: jax.Array) -> jax.Array:
-        start = count - top * step
-        children = lax.dynamic_slice_in_dim(nodes, 2 * start, 2 * top)
-        return lax.dynamic_update_slice_in_dim(nodes, children[::2] + children[1::2], start, 0)
+    def add_pairs(nodes: jax.Array, first: Any, size: int) -> jax.Array:
+        children = lax.dynamic_slice_in_dim(nodes, 2 * first, 2 * size)
+        return lax.dynamic_update_slice_in_dim(nodes, children[::2] + children[1::2], first, 0)
+
+    def in_cache(nodes: jax.Array) -> jax.Array:
+        """`top` nodes at a time, which also keeps the loops rolled."""
+        steps = count // top
+        nodes = lax.fori_loop(0, steps, lambda i, x: add_runs(x, top * i, top), nodes)
+        return lax.fori_loop(1, steps, lambda i, x: add_pairs(x, count - top * i, top), nodes)
+
+    def by_levels(nodes: jax.Array) -> jax.Array:
+        nodes, end = add_runs(nodes, 0, count), count
+        while end > top:
+            first = max(top, -(-end // 2))
+            nodes, end = add_pairs(nodes, first, end - first), first
+        return nodes
 
     nodes = jnp.zeros_like(runs, shape=(2 * count, len(r)))
-    nodes = lax.fori_loop(0, count // top, add_runs, nodes)
-    return _Tree(runs, lax.fori_loop(1, count // top, add_pairs, nodes) if count > top else nodes)
+    if count == top:
+        return _Tree(runs, by_levels(nodes))
+    return _Tree(runs, by_platform(nodes, cpu=in_cache, accelerator=by_levels))
 
 
 def _draw(
@@ -139,12 +153,14 @@ def _draw(
     """For each row h of `history`, a row u of `factor` by the scores of h ∘ u, and its chance."""
     tree, (m, rank) = _tree(factor), history.shape
     descend = jax.vmap(functools.partial(_descend, tree, metric))
-    chunks = -(-m * (rank**2 + _TOP) // _CHUNK)
-    size = -(-m // chunks)
-    samples = jnp.minimum(jnp.arange(chunks * size, dtype=np.int32), m - 1).reshape(chunks, size)
-    rows, chances = lax.map(lambda i: descend(history[i], words[i]), samples)
+
+    def run(steps: int) -> tuple[jax.Array, jax.Array]:
+        rows, chances = lax.map(lambda i: descend(history[i], words[i]), step_indices(m, steps))
+        return rows.ravel()[:m], chances.ravel()[:m]
+
+    rows, chances = in_steps(run, m, rank**2 + _TOP, _CHUNK)
     # Where rounding has left a sample nothing but zeros to choose from, it may be in the padding.
-    return jnp.minimum(rows.ravel()[:m], len(factor) - 1), chances.ravel()[:m]
+    return jnp.minimum(rows, len(factor) - 1), chances
 
 
 def _descend(

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.linalg
-from jax import lax
 
 from kfjlt_jax._jax import cpu
-from kfjlt_jax.transforms.fast import hadamard, sample_tensor
+from kfjlt_jax.transforms.fast import hadamard, sample_kron, sample_tensor
 from kfjlt_jax.transforms.matrices import entries
 from tests.sketches.cases import assert_close, normal
 from tests.sketches.oracles import kron, unitary
@@ -34,6 +33,20 @@ def test_every_entry_matches_scipy(transform, shape, dtype, x64):
     assert_close(actual, expected.reshape(2, -1), dtype)
 
 
+@pytest.mark.parametrize("transform", ["dft", "dct", "hadamard"])
+@pytest.mark.parametrize("dtype", ["d", "D"])
+def test_columns_match_scipy(transform, dtype, x64):
+    factors = [normal(n, 3, dtype=dtype) for n in (125, 128, 7)]
+    signs = [np.sign(normal(len(f), dtype="d")) for f in factors]
+    mixers = [unitary(transform, len(s)) * s for s in signs]
+    rows = [np.arange(128) % len(F) for F in mixers]
+    sample = functools.partial(sample_kron, transform, columns=True)
+    parts = [(F @ f)[i] * len(F) ** 0.5 for F, f, i in zip(mixers, factors, rows, strict=True)]
+    if transform == "dft":
+        parts = [scipy.fft.fft(f.T * s).T[i] for f, s, i in zip(factors, signs, rows, strict=True)]
+    assert_close(jax.jit(sample)(factors, signs, rows), np.prod(parts, axis=0), dtype)
+
+
 def test_long_hadamard_transform_is_the_kronecker_product_of_short_ones():
     x, H = normal(128, 128), scipy.linalg.hadamard(128)
     assert_close(jax.jit(hadamard)(x.ravel()), (H @ x @ H).ravel())
@@ -52,11 +65,10 @@ def test_entries_do_not_overflow_32_bits(n):
         assert_close(actual[transform], values)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "default"])
+@pytest.mark.parametrize("accelerator", [False, True])
 @pytest.mark.parametrize("batch", [(2, 10), (23,)])
-def test_both_platforms_paths_give_the_same_values_and_gradients(platform, batch, monkeypatch):
+def test_both_platforms_paths_give_the_same_values_and_gradients(accelerator, batch, monkeypatch):
     monkeypatch.setattr(cpu, "_CACHE", 4 * 300)
-    monkeypatch.setattr(lax, "platform_dependent", lambda x, **paths: paths[platform](x))
     x, signs = normal(*batch, 300), np.sign(normal(300))
     matrix = (unitary("dct", 300) * signs * 300**0.5)[:7]
     sample = functools.partial(
@@ -68,6 +80,7 @@ def test_both_platforms_paths_give_the_same_values_and_gradients(platform, batch
         y, pull_back = jax.vjp(functools.partial(cpu.in_cache, sample), x)
         return y, *pull_back(y)
 
-    y, back = there_and_back(x)
+    with cpu.as_accelerator(accelerator):
+        y, back = there_and_back(x)
     assert_close(y, x @ matrix.T)
     assert_close(back, x @ matrix.T @ matrix)
