@@ -15,8 +15,18 @@ from kfjlt_jax.cp.stages.search import Search
 from kfjlt_jax.cp.stages.start import BestOf, GivenStart, LeadingStart, RandomStart
 from kfjlt_jax.cp.stages.state import Stage
 from kfjlt_jax.cp.stages.sweeps import Sweeps, unmix
+from kfjlt_jax.cp.stages.tail import Tail
 from kfjlt_jax.cp.stages.weigh import weigh
-from kfjlt_jax.cp.strategy import Strategy, capacity, choose_sketch, core_before_polish, core_width
+from kfjlt_jax.cp.strategy import (
+    Strategy,
+    capacity,
+    choose_sketch,
+    core_before_polish,
+    core_width,
+    gauss_newton_pays,
+    tail_without_core,
+)
+from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
 from kfjlt_jax.cp.sweep.stopping import FixedPoint, Pooled, Rule, Stalled, never
 from kfjlt_jax.cp.sweep.sweep import Modes, Sweep
 from kfjlt_jax.cp.targets.makers import Maker
@@ -24,6 +34,7 @@ from kfjlt_jax.cp.targets.makers import Maker
 # The cheaper the sweeps, the more patience they get. On a core only the error within it counts,
 # which is a few times smaller on real data, and far smaller where the rest is noise.
 _BRISK, _ON_A_CORE, _PATIENT = Stalled(6e-3, 1), Stalled(6e-3, 2), Stalled(1e-4, 3)
+_IN_A_TAIL = Stalled(1.2e-2, 1)
 # The terms of real counts fall off so slowly that components go on trading places for hundreds of
 # sweeps. Where they stand clear of the residual, the search settles them.
 _ON_COUNTS = Stalled(2e-2, 1)
@@ -67,8 +78,10 @@ def make_plan(traits: Traits, options: Options) -> Plan:
 
     stages: list[Stage] = [*start(options), AtFixedPoint(sweeps) if implicit else sweeps]
     if cored and width:
-        stages += [Directions(width), Core(Sweep(modes, _ON_A_CORE), size)]
+        stages += [Directions(width), Core(_on_a_core(traits, options, _ON_A_CORE), size)]
     stages.append(unmix)
+    if tail_without_core(traits, options, strategy):
+        stages.append(Tail(GaussNewton(_IN_A_TAIL), options.max_sweeps, _BRISK.remaining))
     if inexact or implicit or options.polish:  # exact sweeps know their error
         stages.append(polish)
     if inexact and options.start == "given":  # and never raise it
@@ -103,7 +116,8 @@ def start(options: Options) -> tuple[Stage, ...]:
 
 def main_sweep(traits: Traits, options: Options) -> Sweep:
     strategy, tol = choose_sketch(traits, options), options.tol
-    early = tol is None and core_before_polish(traits, options, strategy)
+    taken_over = core_before_polish, tail_without_core
+    early = tol is None and any(by(traits, options, strategy) for by in taken_over)
     rows = "all" if not strategy.sampled else "fresh" if options.fresh else "kept"
     rule: Rule
     if rows == "fresh":
@@ -119,6 +133,10 @@ def main_sweep(traits: Traits, options: Options) -> Sweep:
         rule = dataclasses.replace(_exact_rule(traits), tol=tol)
     warm_up = min(_WARM_UP_SWEEPS, (options.max_sweeps + 1) // 2) if options.start != "given" else 0
     return Sweep(options.modes, rule, rows, warm_up)  # type: ignore[arg-type]
+
+
+def _on_a_core(traits: Traits, options: Options, rule: Rule) -> Sweep | GaussNewton:
+    return GaussNewton(rule) if gauss_newton_pays(traits, options) else Sweep(options.modes, rule)
 
 
 def _exact_rule(traits: Traits) -> Stalled:

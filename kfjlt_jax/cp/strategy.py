@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from kfjlt_jax.cp.options import ROWS_PER_COMPONENT, SMALL, Options, Traits
 from kfjlt_jax.cp.reductions import choose_core, choose_projection
+from kfjlt_jax.cp.sweep import gauss_newton
 from kfjlt_jax.cp.targets.makers import Maker
 from kfjlt_jax.cp.targets.projection import Projection
 
@@ -89,3 +90,18 @@ def core_before_polish(traits: Traits, options: Options, strategy: Strategy) -> 
     plain = options.sketch != "auto" or options.tol is not None or not _repays(options, True)
     wanted = options.polished and (bool(strategy.sampled) or not plain)
     return wanted and core_width(traits, options) is not None
+
+
+def gauss_newton_pays(traits: Traits, options: Options) -> bool:
+    """Whether Gauss–Newton steps can stand in for sweeps on the core, or else on the tensor."""
+    width = core_width(traits, options) or max(traits.shape)
+    shape = tuple(min(n, width) for n in traits.shape)
+    free = len(options.modes.signed) == len(shape) and options.gradient == "optimum"
+    return free and traits.reducible and gauss_newton.pays(shape, capacity(options.rank))
+
+
+def tail_without_core(traits: Traits, options: Options, strategy: Strategy) -> bool:
+    """Whether such steps finish the exact sweeps that "auto" chose."""
+    chosen = options.sketch == "auto" and not strategy.sampled and options.tol is None
+    coreless = options.polished and core_width(traits, options) is None
+    return chosen and coreless and _repays(options, True) and gauss_newton_pays(traits, options)

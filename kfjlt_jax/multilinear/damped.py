@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.loop import any_in_batch
-from kfjlt_jax._numerics import binary_scale
+from kfjlt_jax._numerics import binary_scale, scaled
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -28,24 +28,28 @@ class Descent(NamedTuple):
     steps: jax.Array
 
 
+def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.sum((a.conj() * b).real)
+
+
 def conjugate_gradients(
     times: Map, precondition: Map, rhs: jax.Array, most_steps: int
 ) -> tuple[jax.Array, jax.Array]:
     """The solution, and whether it was found. A direction of negative curvature ends the solve."""
     first = precondition(rhs)
-    size = jnp.sum(rhs * first)
+    size = _dot(rhs, first)
     enough = size * float(jnp.finfo(rhs.dtype).eps) ** 1.25
 
     def step(now: Descent) -> Descent:
         image = times(now.direction)
-        bend = jnp.sum(now.direction * image)
-        residual = now.residual - now.size / bend * image
+        bend = _dot(now.direction, image)
+        residual = now.residual - scaled(image, now.size / bend)
         guided = precondition(residual)
-        size = jnp.sum(residual * guided)
+        size = _dot(residual, guided)
         return Descent(
-            solution=now.solution + now.size / bend * now.direction,
+            solution=now.solution + scaled(now.direction, now.size / bend),
             residual=residual,
-            direction=guided + size / now.size * now.direction,
+            direction=guided + scaled(now.direction, size / now.size),
             size=size,
             curvature=bend,
             steps=now.steps + 1,

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.cp.stages.rivals import glimpse
 from kfjlt_jax.cp.stages.state import Prepared, State
+from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
 from kfjlt_jax.cp.sweep.sweep import Problem, Sweep, first_iterate
 from kfjlt_jax.cp.targets.base import Target
 from kfjlt_jax.cp.targets.dense import Dense
@@ -33,20 +34,21 @@ class Core:
     The core's residual is cheap to look at, so this also notes the strongest of `rivals` in it.
     """
 
-    sweep: Sweep
+    sweep: Sweep | GaussNewton
     rivals: int
 
     def __call__(self, state: State, tensor: Prepared) -> State:
         core, basis = _core(tensor.mixed, state.directions)
         wanted = jnp.where(state.converged, _MOST_SWEEPS, 0)
-        if self.sweep.modes.nonnegative:
+        bounded = isinstance(self.sweep, Sweep) and bool(self.sweep.modes.nonnegative)
+        if bounded:
             problem, model = Problem(Rebased(core, basis), tensor.l2), state.model
         else:
             problem = Problem(core, tensor.l2)
             model = state.model._replace(factors=basis.into(state.model.factors))
         last = self.sweep.run(first_iterate(state.seed, model), problem, _MOST_SWEEPS, wanted)
         inside = outside = last.model
-        if self.sweep.modes.nonnegative:
+        if bounded:
             inside = outside._replace(factors=basis.into(outside.factors))
         else:
             outside = inside._replace(factors=basis.out_of(inside.factors))

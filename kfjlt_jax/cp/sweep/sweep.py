@@ -153,7 +153,7 @@ def distance(a: Model, b: Model) -> jax.Array:
     return jnp.sqrt(safe_divide(squares.max(), jnp.max(a.weights**2)))
 
 
-def _exact_residual(target: Target, update: Update) -> jax.Array:
+def exact_residual(target: Target, update: Update) -> jax.Array:
     """The squared error from the last solve, or from a pass over the tensor where that cancels."""
     free = target.total - update.explained
     unsure = cancels(free, target.total + jnp.sum(update.model.weights**2))
@@ -163,7 +163,8 @@ def _exact_residual(target: Target, update: Update) -> jax.Array:
     return jnp.where(unsure, passed + (free - value), free)
 
 
-def _due(most: jax.Array | int, iterate: Iterate) -> jax.Array:
+def due(most: jax.Array | int, iterate: Iterate) -> jax.Array:
+    """Whether a run of at `most` so many sweeps goes on."""
     return ~iterate.watch.settled & (iterate.sweeps < most) & jnp.isfinite(iterate.error)
 
 
@@ -189,7 +190,7 @@ class Sweep:
         restraint = self._restraint(iterate)
         update = update_modes(self.modes, problem, iterate.model, ahead, seed, restraint)
         model, exact = update.model, self.rows == "all"
-        residual = _exact_residual(target, update) if exact else target.residual(model)
+        residual = exact_residual(target, update) if exact else target.residual(model)
         value = problem.objective(model, residual)
         # The first sweep's move from an arbitrary start is no direction to follow.
         onward = self._onward(iterate, ahead, model, value) & (iterate.sweeps > 0)
@@ -226,9 +227,11 @@ class Sweep:
         report: Callable[[Iterate], None] | None,
     ) -> tuple[Iterate, jax.Array]:
         """Sweep until the rule says stop. Also gives `length` errors, arbitrary after the stop."""
-        due = functools.partial(_due, length)
+        running = functools.partial(due, length)
         return in_own_form(
-            problem.target, lambda own: scan_while(self, due, own, problem, length, report), first
+            problem.target,
+            lambda own: scan_while(self, running, own, problem, length, report),
+            first,
         )
 
     def run(self, first: Iterate, problem: Problem, length: int, wanted: jax.Array) -> Iterate:
@@ -240,7 +243,7 @@ class Sweep:
 
         def sweeps(first: Iterate) -> Any:
             state = wanted.astype(jnp.int32), first
-            last = scan_while(step, lambda s: _due(*s), state, problem, length, keep_values=False)
+            last = scan_while(step, lambda s: due(*s), state, problem, length, keep_values=False)
             return last[0][1], None
 
         return in_own_form(problem.target, sweeps, first)[0]
