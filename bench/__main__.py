@@ -19,6 +19,7 @@ SECTIONS = [
     "sampling",
     "general",
     "features",
+    "accelerator",
     "polynomial",
     "phases",
     "streaming",

@@ -1,5 +1,6 @@
 """Ways to steer XLA's CPU backend. None changes a result."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -38,6 +39,23 @@ def computed_once(x: jax.Array) -> jax.Array:
     )
 
 
+@jax.custom_jvp
+def kept(mask: jax.Array, x: jax.Array) -> jax.Array:
+    """`jnp.where(mask, x, 0)`, by clearing bits.
+
+    With the options that compile quickly, a selection amid arithmetic becomes a branch for each
+    entry, which a random mask makes five times slower.
+    """
+    if jnp.iscomplexobj(x):
+        return lax.complex(kept(mask, x.real), kept(mask, x.imag))
+    whole = np.dtype(f"int{8 * x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, whole) & -mask.astype(whole)
+    return lax.bitcast_convert_type(bits, x.dtype)
+
+
+kept.defjvps(None, lambda dot, _, mask, x: jnp.where(mask, dot, 0))
+
+
 def fenced(fft: Callable[..., jax.Array], x: jax.Array, *args: Any, **options: Any) -> jax.Array:
     """`fft(x, ...)`, between fences that memory layouts do not cross.
 
@@ -57,6 +75,19 @@ def chunk_size(count: int, most: int) -> int:
     return next((size for size in range(most, most // 2, -1) if count % size == 0), most)
 
 
+def fitting_in_cache(entries: int) -> int:
+    """How many items of so many `entries` do, or else 1."""
+    return max(1, _CACHE // max(entries, 1))
+
+
+def searched(ends: jax.Array, values: jax.Array, side: str) -> jax.Array:
+    """`jnp.searchsorted`: by bisection on a CPU, and on an accelerator by one sort."""
+    search = functools.partial(jnp.searchsorted, side=side)
+    return by_platform(
+        ends, values, cpu=search, accelerator=functools.partial(search, method="sort")
+    )
+
+
 def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     """`f(x)`, from `(..., n)` to `(..., m)`, on as many vectors at a time as fit in cache.
 
@@ -64,7 +95,7 @@ def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     the page faults then cost several times more than the arithmetic.
     """
     batch, n = x.shape[:-1], x.shape[-1]
-    count, most = math.prod(batch), max(1, _CACHE // n)
+    count, most = math.prod(batch), fitting_in_cache(n)
     if jax.export.is_symbolic_dim(count) or count <= 4 * most:
         return f(x)
     size = chunk_size(count, most)

@@ -22,6 +22,10 @@ class Turn:
     def mode(self) -> jax.Array | int:
         return self._looked_up(self.modes)
 
+    def before(self, mode: int) -> tuple[int, ...]:
+        """The modes that have had their turn when it is this one's."""
+        return self.modes[: self.modes.index(mode)]
+
     def switch(self, f: Callable[[Any], Any], label: Callable[[int], Hashable] = int) -> Any:
         """`f(label(mode))` with a Python int for the mode. Modes of one label share their code."""
         labels = [label(mode) for mode in self.modes]

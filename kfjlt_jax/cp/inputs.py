@@ -29,6 +29,7 @@ from kfjlt_jax.inputs.checks import (
     check_tensor_shape,
 )
 from kfjlt_jax.multilinear import products
+from kfjlt_jax.multilinear.observed import Observed, scale_total_and_share
 from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
 
@@ -66,11 +67,17 @@ def checked_fit(
 
 
 @Quick
-def _observed(values: jax.Array, mask: jax.Array) -> tuple[jax.Array, ...]:
-    """The observed values, the mask in full, and its mean."""
-    mask = jnp.expand_dims(mask, range(values.ndim - mask.ndim))
-    full = jnp.where(mask, jnp.ones_like(values, real_dtype(values.dtype)), 0)
-    return jnp.where(mask, values, 0), full, full.mean()
+def _in_full(values: jax.Array, mask: jax.Array) -> jax.Array:
+    """The mask with the shape of the `values`, and split between devices as they are."""
+    return jnp.expand_dims(mask, range(values.ndim - mask.ndim)) & jnp.ones_like(values, bool)
+
+
+def _as_target(values: jax.Array, mask: jax.Array | None, sharded: bool) -> Dense:
+    if mask is None:
+        return Dense(values, *products.scale_and_total(values), sharded)
+    mask = _in_full(values, mask) if sharded or mask.shape != values.shape else mask
+    scale, total, share = scale_total_and_share(sharded, Observed(values, mask))
+    return Masked(values, scale, total, sharded, mask, share)
 
 
 def _seen_to_be_bad(x: Any) -> bool:
@@ -134,17 +141,16 @@ def finite_data(data: Any, traits: Traits) -> Dense | Compressed:
                 "tensor itself with mask=."
             )
         return data
-    values, *gaps = _observed(*data) if traits.masked else data[:1]
-    scale, total = products.scale_and_total(values)
-    if _seen_to_be_bad(total):
-        if jnp.isfinite(values).all():
-            raise ValueError(f"The norm of X overflows {values.dtype}. Divide X by a constant.")
+    target = _as_target(*data, traits.sharded)
+    if _seen_to_be_bad(target.total):
+        if jnp.isfinite(target.seen(target.values)).all():
+            raise ValueError(f"The norm of X overflows {target.dtype}. Divide X by a constant.")
         where = "at an observed entry" if traits.masked else "and there is no mask"
         raise ValueError(
             f"X holds NaN or infinity {where}. To treat such entries as missing, pass "
             "mask=np.isfinite(X)."
         )
-    return (Masked if gaps else Dense)(values, scale, total, traits.sharded, *gaps)
+    return target
 
 
 def check_rank(rank: int, traits: Traits) -> None:

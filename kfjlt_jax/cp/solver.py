@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.batches import in_groups
 from kfjlt_jax._jax.compiling import Quick, Step, run_programs, staged
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import LONG, scaled
@@ -71,7 +72,8 @@ def _whole_fit(plan: Plan, arrays: Arrays) -> Fit:
         state = run((*plan.stages, *filter(None, [plan.search])), state, tensor)
         return _result(plan, state, tensor, arrays)
 
-    return on_auto_axes(whole, arrays)
+    fitted = functools.partial(on_auto_axes, whole)
+    return in_groups(fitted, arrays) if plan.differentiate_optimum else fitted(arrays)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,7 +22,9 @@ def observed_entries(mask: Any, hidden: np.ndarray | None, shape: tuple[int, ...
         _check_broadcasts(masks[-1].shape, shape)
     if not masks:
         return None
-    if isinstance(masks[-1], jax.Array):
+    if isinstance(masks[-1], jax.Array) and masks[-1].dtype == bool and hidden is None:
+        observed, binary, some = masks[-1], True, masks[-1].any()  # not copied
+    elif isinstance(masks[-1], jax.Array):
         masks = [m if isinstance(m, jax.Array) else jax.device_put(m) for m in masks]
         observed, binary, some = _joined_on_device(masks)
     else:

@@ -17,12 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax.lookup import row_products
 from kfjlt_jax.multilinear.modes import without
 
 # Blocks are as wide as pads the entries by at most a quarter, up to this.
 _WIDEST = 16
-_CHUNK = 2048  # blocks whose sums exist at once
+_CHUNK = 2048  # blocks whose sums exist at once on a CPU
 
 Term = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -98,9 +99,16 @@ def slice_sums(
         sums = lax.dynamic_slice_in_dim(total, first, window) + of_chunk(*chunk)
         return lax.dynamic_update_slice_in_dim(total, sums, first, 0), None
 
+    def in_turn(zeros: jax.Array, *chunks: jax.Array) -> jax.Array:
+        return lax.scan(add, zeros, chunks)[0]
+
+    def at_once(zeros: jax.Array, *chunks: jax.Array) -> jax.Array:
+        places = chunks[0][:, :1] + np.arange(window, dtype=np.int32)[None]
+        return zeros.at[places].add(jax.vmap(of_chunk)(*chunks), mode="promise_in_bounds")
+
     def of_part(*chunks: jax.Array) -> jax.Array:
         like = jax.eval_shape(term, values[0, 0, 0], others[0][blocks.slices[0, 0]])
         zeros = jnp.zeros((n + window, *like.shape[1:]), like.dtype)
-        return lax.scan(add, zeros, chunks)[0][:n]
+        return by_platform(zeros, *chunks, cpu=in_turn, accelerator=at_once)[:n]
 
     return each_part(of_part, blocks.slices, blocks.others, values).sum(0)

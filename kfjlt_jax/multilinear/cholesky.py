@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._numerics import adjoint, diagonal, matmul, plus_diagonal
 
 
@@ -18,9 +19,21 @@ def definite(gram: jax.Array) -> jax.Array:
 @jax.custom_jvp
 @jax.jit
 def inverse_cholesky(gram: jax.Array) -> jax.Array:
-    """L⁻¹ for `gram` = L Lᴴ, by elimination in place.
+    """L⁻¹ for `gram` = L Lᴴ."""
+    return by_platform(gram, cpu=_by_elimination, accelerator=_by_library)
 
-    At these sizes it is as fast as LAPACK, whose threads fight XLA's inside a loop, and whose
+
+def _by_library(gram: jax.Array) -> jax.Array:
+    """A library gives NaN where rounding makes a pivot negative, so a stiffer copy goes along."""
+    stiffer = plus_diagonal(gram, float(jnp.finfo(gram.dtype).eps) ** 0.5 * diagonal(gram))
+    own, spare = lax.linalg.cholesky(jnp.stack([gram, stiffer]), symmetrize_input=False)
+    root = jnp.where(jnp.isnan(own).any((-2, -1), keepdims=True), spare, own)
+    identity = plus_diagonal(jnp.zeros_like(gram), 1.0)
+    return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+
+
+def _by_elimination(gram: jax.Array) -> jax.Array:
+    """At these sizes this is as fast as LAPACK, whose threads fight XLA's inside a loop, and whose
     batched calls can deadlock a small CPU (JAX 0.10).
     """
 

@@ -1,5 +1,6 @@
 """A tensor's coordinates in bases for some of its modes, by one pass and with no copy of it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.cpu import chunk_size
+from kfjlt_jax._jax.cpu import by_platform, chunk_size
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.multilinear.products import contract
 from kfjlt_jax.structured import mode_products
@@ -53,7 +54,7 @@ def _at_once(tensor: jax.Array, bases: Bases) -> jax.Array:
 
 
 def coordinates(tensor: jax.Array, bases: Bases, room: float = math.inf) -> jax.Array:
-    """`tensor` in these `bases`. It goes by slabs if a product would exceed `room` of it.
+    """`tensor` in these `bases`. A CPU goes by slabs if a product would exceed `room` of it.
 
     A basis may have more rows than columns, as one does that is cut to a block of the tensor.
     """
@@ -63,7 +64,8 @@ def coordinates(tensor: jax.Array, bases: Bases, room: float = math.inf) -> jax.
     if shrinking.keys() <= {0} or share <= room or tensor.size <= _SLAB:
         tensor = _at_once(tensor, shrinking)
     else:
-        tensor = _by_slabs(tensor, shrinking, room)
+        by_slabs = functools.partial(_by_slabs, room=room)
+        tensor = by_platform(tensor, shrinking, cpu=by_slabs, accelerator=_at_once)
     return mode_products(tensor, {k: b.conj() for k, b in bases.items() if k not in shrinking})
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.multilinear.basis import Matrix, ModeBasis
 from kfjlt_jax.multilinear.modes import Factors, without
@@ -110,5 +111,7 @@ def _mix_by_slabs(values: jax.Array, signs: Factors, axes: Sequence[tuple[int, .
 def mix_tensor(values: jax.Array, signs: Factors, large: bool) -> jax.Array:
     """Multiply each mode by its `signs`, pad it and transform it."""
     axes = [axes_of(n) for n in values.shape]
-    by_slabs = large and axes[0][0] >= _FEWEST_SLABS
-    return (_mix_by_slabs if by_slabs else _mix_whole)(values, signs, axes)
+    by_slabs, whole = (functools.partial(f, axes=axes) for f in (_mix_by_slabs, _mix_whole))
+    if large and axes[0][0] >= _FEWEST_SLABS:
+        return by_platform(values, signs, cpu=by_slabs, accelerator=whole)
+    return whole(values, signs)

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._jax.placement import on_auto_axes, replicated
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide, scaled
-from kfjlt_jax.multilinear.modes import Factors, Shape, without
+from kfjlt_jax.multilinear.modes import Factors, Shape, padded, without
 from kfjlt_jax.structured import balanced_split, kron_rows
 
 
@@ -35,6 +35,19 @@ def outer_rows(factors: Sequence[jax.Array]) -> jax.Array:
         return outer[..., None] * jnp.expand_dims(factor, range(1, outer.ndim))
 
     return functools.reduce(extend, factors)
+
+
+def design_rows(factors: Sequence[jax.Array]) -> jax.Array:
+    """`kron_rows` of factors `(R, n_k)`, by matrix products over an axis of two, one of them zero.
+
+    XLA's own loop is ten times slower unless the last length is a multiple of the vector width,
+    and it computes the factors again for each entry.
+    """
+
+    def pair(a: jax.Array, b: jax.Array) -> jax.Array:
+        return matmul(padded(a[:, :, None], 2), padded(b[:, None], 2, axis=1)).reshape(len(a), -1)
+
+    return functools.reduce(pair, factors)
 
 
 def contract_modes(rows: jax.Array, tensor: jax.Array, modes: Sequence[int]) -> jax.Array:
@@ -70,12 +83,15 @@ def _norm_jvp(primals: Any, tangents: Any) -> Any:
     return value, jnp.sum((direction.conj() * tangents[0]).real)
 
 
-@Quick
-def scale_and_total(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A power of two near the norm, and the squared norm in that unit."""
-    size = on_auto_axes(norm, values)
+def unit_and_total(size: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A power of two near a norm, and the squared norm in that unit."""
     scale = binary_scale(size)
     return scale, (size / scale) ** 2
+
+
+@Quick
+def scale_and_total(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return unit_and_total(on_auto_axes(norm, values))
 
 
 def halves(shape: Shape) -> tuple[range, range]:
@@ -122,18 +138,19 @@ def no_partials(shape: Shape, like: jax.Array, sharded: bool) -> Factors:
 
 
 def mttkrp(
-    tensor: jax.Array,
+    tensor: Any,
     factors: Factors,
     mode: int,
     sharded: bool,
     partials: Factors = (),
     done: Sequence[int] = (),
+    read: Callable[..., jax.Array] = contract_end,
 ) -> tuple[jax.Array, Factors]:
     """`tensor` contracted with each component in every mode but one, `(R, n_mode)`.
 
     The pass over the tensor contracts the half of the modes without `mode`. It is the same for
     every mode of a half, so it is kept in the `partials` and reused if one of those is `done`.
-    A sweep, which takes the modes in order, then makes two passes.
+    A sweep, which takes the modes in order, then makes two passes. `read` makes one.
     """
     if sharded:
         return contract_others(outer_rows(without(factors, mode)), tensor, mode), partials
@@ -143,7 +160,7 @@ def mttkrp(
     if any(k in own for k in done):
         partial = partials[late]
     else:
-        partial = contract_end(kron_rows([factors[k] for k in other]), tensor, late, sharded)
+        partial = read(design_rows([factors[k] for k in other]), tensor, late, sharded)
     if partials and len(own) > 1:
         partials = (partials[0], partial) if late else (partial, partials[1])
     return reduce_half(partial, factors[own.start : own.stop], mode - own.start), partials

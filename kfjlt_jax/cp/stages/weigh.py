@@ -18,6 +18,7 @@ from kfjlt_jax.cp.sweep.sweep import Modes, Problem, Restraint, update_modes
 from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.factored import Factored
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
+from kfjlt_jax.multilinear.modes import padded
 
 # Only so many components are tried. A refit goes on while a sweep closes this share of the gap.
 _SUSPECTS, _CLOSING, _MOST_SWEEPS = 8, 0.02, 100
@@ -25,6 +26,8 @@ _SUSPECTS, _CLOSING, _MOST_SWEEPS = 8, 0.02, 100
 _FROZEN = float(_MOST_SWEEPS)
 # In roundings of a component's squared weight, what its refit can resolve.
 _ROUNDINGS = 32
+# XLA multiplies a batch of matrices ten times more slowly if all their sides are shorter.
+_SHORTEST = 8
 
 
 def _without(model: Model, total: jax.Array, dropped: jax.Array) -> tuple[Model, jax.Array]:
@@ -67,11 +70,12 @@ def _least_missed(model: Model, tensor: Whole) -> tuple[Model, jax.Array]:
     apart = 1 / row_squares(jnp.matrix_transpose(whitening)).max(0)
     suspects = jnp.argsort(jnp.where(live, coverage * apart * weights**2, jnp.inf))[:_SUSPECTS]
     # In each mode the refit stays within the span of the factor, so it works in a basis of that.
-    small = Model(weights, matmul(grams, adjoint(whitening)))
+    small = Model(weights, padded(matmul(grams, adjoint(whitening)), max(len(weights), _SHORTEST)))
     refits, losses = lax.map(functools.partial(_without, small, tensor.total), suspects)
     losses = jnp.where(live[suspects], coverage[suspects] * jnp.maximum(losses, 0), jnp.inf)
     weights, coordinates = jax.tree.map(lambda x: x[losses.argmin()], refits)
-    return Model(weights, matmul(matmul(coordinates, whitening), factors)), losses.min()
+    mixture = matmul(coordinates[..., : len(weights)], whitening)
+    return Model(weights, matmul(mixture, factors)), losses.min()
 
 
 def weigh(state: State, tensor: Prepared) -> State:

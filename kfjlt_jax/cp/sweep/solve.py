@@ -5,13 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from kfjlt_jax._numerics import adjoint, plus_diagonal, scaled
+from kfjlt_jax.cp.sweep.nonnegative import nonnegative_change
 from kfjlt_jax.cp.targets.base import Equations, times
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
-
-_NNLS_PASSES = 6
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -29,7 +27,7 @@ def solve(
     """
     gram = definite(plus_diagonal(equations.gram, inertia))
     slope = equations.rhs - times(equations.gram, rows)
-    change = _coordinate_descent(gram, slope, rows) if nonnegative else _positive_solve(gram, slope)
+    change = nonnegative_change(gram, slope, rows) if nonnegative else _positive_solve(gram, slope)
     change = scaled(change, step)
     solved = rows + change
     if nonnegative:
@@ -53,15 +51,3 @@ def _positive_solve_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arr
     inverse = inverse_cholesky(primals[0])
     solution = apply_inverse(inverse, primals[1])
     return solution, apply_inverse(inverse, tangents[1] - times(tangents[0], solution))
-
-
-def _coordinate_descent(gram: jax.Array, slope: jax.Array, start: jax.Array) -> jax.Array:
-    """Hierarchical ALS: the change that minimises over one nonnegative row after another."""
-    gram = gram[..., None] if gram.ndim == 2 else jnp.moveaxis(gram, 0, -1)
-
-    def update(change: jax.Array, r: jax.Array) -> tuple[jax.Array, None]:
-        best = change[r] + (slope[r] - jnp.sum(gram[r] * change, axis=0)) / gram[r, r]
-        return change.at[r].set(jnp.where(best <= -start[r], -start[r], best)), None
-
-    order = jnp.tile(jnp.arange(len(start)), _NNLS_PASSES)
-    return lax.scan(update, jnp.zeros_like(start), order)[0]

@@ -16,6 +16,7 @@ from kfjlt_jax.cp.targets.base import Equations, khatri_rao_gram
 from kfjlt_jax.cp.targets.leads import singular_leads
 from kfjlt_jax.cp.targets.sample import Rows, Sample, take_fibres
 from kfjlt_jax.multilinear import products
+from kfjlt_jax.multilinear.chunks import Cut
 from kfjlt_jax.multilinear.modes import Factors, Shape, padded, unstack
 from kfjlt_jax.multilinear.pairs import tangent_mttkrps
 from kfjlt_jax.multilinear.residual import Difference, Unfolding, squared_norm
@@ -61,20 +62,31 @@ class Dense:
     def scratch(self, factors: jax.Array) -> Any:
         return products.no_partials(self.shape, factors, self.sharded)
 
+    def _product(self, rows: Factors, mode: int, *kept: Any) -> tuple[jax.Array, Factors]:
+        return products.mttkrp(self.values, rows, mode, self.sharded, *kept)
+
+    def seen(self, values: jax.Array, cut: Cut = lambda x: x) -> jax.Array:
+        """A `cut` of `values` of this shape, with zeros where nothing was observed."""
+        return cut(values)
+
     def mttkrp(self, factors: jax.Array, turn: Turn, scratch: Any) -> tuple[jax.Array, Any]:
         def of_mode(mode: int) -> tuple[jax.Array, Any]:
-            done, rows = turn.modes[: turn.modes.index(mode)], unstack(factors.conj(), self.shape)
-            rhs, kept = products.mttkrp(self.values, rows, mode, self.sharded, scratch, done)
+            done, rows = turn.before(mode), unstack(factors.conj(), self.shape)
+            rhs, kept = self._product(rows, mode, scratch, done)
             return padded(scaled(rhs, 1 / self.scale), factors.shape[2]), kept
 
         return turn.switch(of_mode)
 
     def mttkrps(self, factors: jax.Array) -> Factors:
-        found = products.mttkrps(unstack(factors.conj(), self.shape), self.values, self.sharded)
-        return tuple(scaled(rhs, 1 / self.scale) for rhs in found)
+        rows, scratch, found = unstack(factors.conj(), self.shape), Dense.scratch(self, factors), []
+        for mode in range(len(rows)):
+            rhs, scratch = self._product(rows, mode, scratch, range(mode))
+            found.append(scaled(rhs, 1 / self.scale))
+        return tuple(found)
 
     def mttkrps_change(self, tangent: Self, factors: jax.Array) -> Factors:
-        found = tangent_mttkrps(tangent.values, unstack(factors.conj(), self.shape), self.sharded)
+        rows = unstack(factors.conj(), self.shape)
+        found = tangent_mttkrps(self.seen(tangent.values), rows, self.sharded)
         return tuple(scaled(rhs, 1 / self.scale) for rhs in found)
 
     def equations(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.cpu import searched
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import abs2, binary_scale, gram_of, matmul, safe_divide
@@ -15,9 +16,9 @@ from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.sample import Indexed, Sample
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
+from kfjlt_jax.multilinear.chunks import Cut, side_sums, unfolded
 from kfjlt_jax.multilinear.modes import product_of_others, stack, without
 from kfjlt_jax.multilinear.products import halves
-from kfjlt_jax.multilinear.residual import side_sums, unfolded
 from kfjlt_jax.transforms.fast import take
 
 # This share of the draws is uniform, so a slice that the model ignores can still be found.
@@ -54,11 +55,15 @@ class Energy(Leverage):
 
     def scores(self, factors: Any) -> jax.Array:
         values, shape = lax.stop_gradient(self.tensor.values), self.tensor.shape
+        seen = self.tensor.seen
         if self.tensor.sharded:
-            sides = [abs2(values)]
+            sides = [abs2(seen(values))]
         else:  # one pass, which the compiler shares between the modes
-            matrix = values.reshape(unfolded(shape))
-            flat = side_sums(shape, lambda cut: abs2(cut(matrix)), self.tensor.total)
+
+            def chunk(cut: Cut) -> jax.Array:
+                return abs2(seen(values, lambda x: cut(x.reshape(unfolded(shape)))))
+
+            flat = side_sums(shape, chunk, self.tensor.total)
             pairs = zip(flat, halves(shape), strict=True)
             sides = [side.reshape([shape[k] for k in half]) for side, half in pairs]
         sums = [side.sum(without(range(side.ndim), k)) for side in sides for k in range(side.ndim)]
@@ -83,5 +88,5 @@ def _draw(bits: jax.Array, scores: jax.Array, size: jax.Array) -> tuple[jax.Arra
     tickets = jnp.where(inside, jnp.maximum(tickets.astype(jnp.int32), 1), 0)
     ends = jnp.cumsum(tickets, dtype=jnp.int32)
     drawn = (bits % ends[-1].astype(jnp.uint32)).astype(jnp.int32)
-    indices = jnp.searchsorted(ends, drawn, side="right").astype(jnp.int32)
+    indices = searched(ends, drawn, "right").astype(jnp.int32)
     return indices, ends[-1].astype(real) / take(tickets, [indices]).astype(real)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.cpu import kept
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, diagonal, matmul, plus_diagonal, row_squares, scaled
@@ -16,9 +17,10 @@ from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.sample import Rows, Sample, take_fibres
-from kfjlt_jax.multilinear import products
-from kfjlt_jax.multilinear.modes import padded, unstack
-from kfjlt_jax.multilinear.residual import Difference, unfolded
+from kfjlt_jax.multilinear.chunks import Cut, is_chunked, lazy_mttkrp, unfolded
+from kfjlt_jax.multilinear.modes import Factors, padded, unstack
+from kfjlt_jax.multilinear.observed import Observed
+from kfjlt_jax.multilinear.residual import Difference
 
 _SCARCE = 8  # observed entries for each unknown
 
@@ -26,7 +28,7 @@ _SCARCE = 8  # observed entries for each unknown
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Masked(Dense):
-    """`values` is zero where the 0/1 `mask` is. `share` is the mean of the mask."""
+    """`values` may hold anything where `mask` is false. `share` is the mean of the mask."""
 
     mask: jax.Array
     share: jax.Array
@@ -35,41 +37,87 @@ class Masked(Dense):
     def observed(self) -> jax.Array:
         return self.share * float(self.values.size)
 
+    def _product(self, rows: Factors, mode: int, *partials: Any) -> tuple[jax.Array, Factors]:
+        return lazy_mttkrp(Observed(self.values, self.mask), rows, mode, self.sharded, *partials)
+
+    def _mask_product(
+        self, rows: jax.Array, mode: int, *partials: Any
+    ) -> tuple[jax.Array, Factors]:
+        one, factors = jnp.ones((), rows.dtype), unstack(rows, self.shape)
+        return lazy_mttkrp(Observed(one, self.mask), factors, mode, self.sharded, *partials)
+
+    def seen(self, values: jax.Array, cut: Cut = lambda x: x) -> jax.Array:
+        return kept(cut(self.mask), cut(values))
+
     def coverage(self, factors: jax.Array) -> jax.Array:
-        squares = unstack(abs2(factors), self.shape)
-        return jnp.sum(products.mttkrp(self.mask, squares, 0, self.sharded)[0] * squares[0], axis=1)
+        squares = abs2(factors)
+        return jnp.sum(self._mask_product(squares, 0)[0] * unstack(squares, self.shape)[0], axis=1)
+
+    def _pairs_fit(self, rank: int) -> bool:
+        """Whether a pass can take the products of all pairs of components at once."""
+        return rank * (rank + 1) // 2 * max(unfolded(self.shape)) <= max(self.mask.size, 2**24)
+
+    def scratch(self, factors: jax.Array) -> Any:
+        """Room for the passes of the right-hand sides, and for those of the Gram matrices."""
+        fit = self._pairs_fit(factors.shape[1])
+        return super().scratch(factors), super().scratch(_upper_pairs(factors, 1)) if fit else ()
 
     def equations(
         self, factors: jax.Array, turn: Turn, seed: jax.Array, scratch: Any
     ) -> tuple[Equations, Any]:
-        rhs, scratch = self.mttkrp(factors, turn, scratch)
-        gram = turn.switch(lambda k: padded(self._slice_grams(factors, k), rhs.shape[1], axis=0))
-        fibres = math.prod(self.shape) / sum(self.shape)
-        return Equations(determined(gram), rhs, _scarcity(self.share, fibres, factors)), scratch
+        for_rhs, for_grams = scratch or ((), ())
+        rhs, for_rhs = self.mttkrp(factors, turn, for_rhs)
 
-    def _slice_grams(self, stacked: jax.Array, mode: int) -> jax.Array:
+        def grams(mode: int) -> tuple[jax.Array, Any]:
+            own, partials = self._slice_grams(factors, mode, for_grams, turn.before(mode))
+            return padded(own, rhs.shape[1], axis=0), partials
+
+        gram, for_grams = turn.switch(grams)
+        ridge = _scarcity(self.share, math.prod(self.shape) / sum(self.shape), factors)
+        return Equations(determined(gram), rhs, ridge), (for_rhs, for_grams)
+
+    def _slice_grams(self, stacked: jax.Array, mode: int, partials: Any, done: Any) -> Any:
         """Each slice's Gram matrix: the mask contracted with products of two components."""
-
-        def contracted(pairs: jax.Array) -> jax.Array:
-            mask = self.mask.astype(self.dtype)
-            return products.mttkrp(mask, unstack(pairs, self.shape), mode, self.sharded)[0]
-
         rank = stacked.shape[1]
-        if rank * (rank + 1) // 2 * max(unfolded(self.shape)) <= max(self.mask.size, 2**24):
-            return _from_upper_pairs(contracted(_upper_pairs(stacked, axis=1)), rank)
-        row = jax.checkpoint(lambda r: contracted(stacked[:, r, None].conj() * stacked))
-        return jnp.moveaxis(lax.map(row, jnp.arange(rank)), -1, 0)
+        if self._pairs_fit(rank):
+            sums, partials = self._mask_product(_upper_pairs(stacked, 1), mode, partials, done)
+            return _from_upper_pairs(sums, rank), partials
+
+        @jax.checkpoint
+        def row(r: jax.Array) -> jax.Array:
+            return self._mask_product(stacked[:, r, None].conj() * stacked, mode)[0]
+
+        return jnp.moveaxis(lax.map(row, jnp.arange(rank)), -1, 0), partials
 
     def less(self, model: Model) -> Difference:
         return super().less(model)._replace(mask=self.mask)
 
     def deflated(self, model: Model) -> tuple[Dense, Model]:
-        gap = Dense(self.less(model).formed(), jnp.ones_like(self.scale), self.total, self.sharded)
-        return gap, model._replace(weights=jnp.zeros_like(model.weights))
+        gap, one = self.less(model), jnp.ones_like(self.scale)
+        nothing = model._replace(weights=jnp.zeros_like(model.weights))
+        if self.sharded or not is_chunked(self.shape):
+            return Dense(gap.formed(), one, self.total, self.sharded), nothing
+        return Gap(self.values, one, self.total, self.sharded, gap), nothing
 
     def read(self, rows: Rows, indices: jax.Array, mode: int, run: int = 1) -> Any:
         seen = take_fibres(self.mask, indices, mode, run)
-        return MaskedSample(super().read(rows, indices, mode, run), seen, self.share)
+        fibres = kept(seen, take_fibres(self.values, indices, mode, run))
+        return MaskedSample(Sample(rows, scaled(fibres, 1 / self.scale)), seen, self.share)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gap(Dense):
+    """What `Masked.deflated` gives of a large tensor: a residual that each pass forms again."""
+
+    difference: Difference
+
+    def _product(self, rows: Factors, mode: int, *partials: Any) -> tuple[jax.Array, Factors]:
+        return lazy_mttkrp(self.difference, rows, mode, self.sharded, *partials)
+
+    def less(self, model: Model) -> Difference:
+        """The `model` that goes with a gap has no weight."""
+        return self.difference
 
 
 class MaskedSample(NamedTuple):
@@ -91,7 +139,7 @@ class MaskedSample(NamedTuple):
         return Equations(gram, self.whole.equations(factors).rhs, ridge)
 
     def residual(self, model: Model, mode: int) -> jax.Array:
-        return jnp.sum(self.whole.squares(model, mode) * self.seen)
+        return jnp.sum(kept(self.seen, self.whole.squares(model, mode)))
 
 
 def determined(grams: jax.Array) -> jax.Array:

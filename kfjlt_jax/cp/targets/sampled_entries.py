@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.cpu import searched
 from kfjlt_jax._jax.loop import scan_while
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._jax.turns import Turn
@@ -114,7 +115,7 @@ def _read(
 ) -> jax.Array:
     """For each of `n` slices, the sum of its nonzeros in the `drawn` fibres times their `rows`."""
     keys, others = hashes(drawn), np.array(without(range(drawn.shape[1] + 1), mode))
-    starts, stops = (jnp.searchsorted(fibres.hashes, keys, side) for side in ("left", "right"))
+    starts, stops = (searched(fibres.hashes, keys, side) for side in ("left", "right"))
     ends = jnp.cumsum(jnp.where(wanted, stops - starts, 0), dtype=np.int32)
 
     def step(state: Any, data: Any) -> tuple[Any, jax.Array]:
