@@ -45,10 +45,14 @@ class Traits:
         return (self.nonzeros + sum(self.shape)) * _NONZERO_COST < SMALL
 
     @property
+    def plain(self) -> bool:
+        """Whether it is a dense tensor with no gaps, on one device."""
+        return not (self.masked or self.sharded or self.compressed_rows or self.sparse)
+
+    @property
     def reducible(self) -> bool:
-        """Whether projections may pay. They are cheap only for a dense tensor on one device."""
-        plain = not (self.masked or self.sharded or self.compressed_rows or self.sparse)
-        return plain and not self.small
+        """Whether projections may pay."""
+        return self.plain and not self.small
 
 
 @dataclasses.dataclass(frozen=True)

@@ -178,7 +178,7 @@ def _preparation(traits: Traits, options: Options, strategy: Strategy) -> prepar
     if traits.compressed_rows:
         return prepare.from_compressed
     if not strategy.sampled:
-        return prepare.as_it_is
+        return prepare.with_transpose if traits.plain and traits.small else prepare.as_it_is
     if traits.sparse:
         return prepare.ByLeverage(strategy.rows)
     sampling = prepare.Sampling(strategy.rows, strategy.sampled, options.fresh)

@@ -21,6 +21,7 @@ from kfjlt_jax.cp.targets.projection import Projection, project_and_mix
 from kfjlt_jax.cp.targets.rebased import Rebased
 from kfjlt_jax.cp.targets.sampled_entries import IndexedEntries, SampledEntries
 from kfjlt_jax.cp.targets.sketched import Kept, PartlySketched, Sampler, Sketched, sample
+from kfjlt_jax.cp.targets.two_way import TwoWay
 from kfjlt_jax.multilinear.modes import Shape
 
 _PROBE_ENTRIES = 2**17
@@ -31,6 +32,10 @@ Preparation = Callable[[jax.Array, Any, jax.Array], Prepared]  # from a seed, th
 
 def as_it_is(seed: jax.Array, tensor: Whole, l2: jax.Array) -> Prepared:
     return Prepared.plain(tensor, tensor.scale, l2)
+
+
+def with_transpose(seed: jax.Array, tensor: Dense, l2: jax.Array) -> Prepared:
+    return as_it_is(seed, TwoWay.of(tensor), l2)
 
 
 def from_compressed(seed: jax.Array, tensor: Compressed, l2: jax.Array) -> Prepared:

@@ -1,6 +1,5 @@
 """Leverage scores of a dense matrix, and rows drawn in proportion to them."""
 
-import functools
 import math
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from kfjlt_jax._jax.cpu import by_platform
+from kfjlt_jax._jax.cpu import searched
 from kfjlt_jax._jax.lapack import unbatched_on_cpu
 from kfjlt_jax._jax.promotion import norms, over, ratio, times
 from kfjlt_jax._numerics import abs2, binary_scale, matmul
@@ -53,7 +52,5 @@ def weighted_rows(key: jax.Array, p: jax.Array, m: int) -> tuple[jax.Array, jax.
     tickets = jnp.round(p * (0.99 * 2**32 - len(p)))
     ends = jnp.cumsum(jnp.nan_to_num(tickets).astype(np.uint32), dtype=np.uint32)
     drawn = draw_until(key, (m,), lambda ticket: ticket > ends[-1] - 1)
-    # A binary search is a loop of small steps.
-    search = functools.partial(jnp.searchsorted, ends, side="right")
-    rows = by_platform(drawn, cpu=search, accelerator=functools.partial(search, method="sort"))
+    rows = searched(ends, drawn, "right")
     return rows, tickets[rows] / jnp.sum(tickets)

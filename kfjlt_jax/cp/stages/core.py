@@ -18,6 +18,7 @@ from kfjlt_jax.cp.sweep.sweep import Problem, Sweep, first_iterate
 from kfjlt_jax.cp.targets.base import Target
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.rebased import Rebased
+from kfjlt_jax.cp.targets.two_way import TwoWay
 from kfjlt_jax.multilinear.basis import Basis, Matrix
 from kfjlt_jax.multilinear.coordinates import coordinates
 from kfjlt_jax.multilinear.modes import unstack
@@ -67,4 +68,4 @@ def _core(source: Target, directions: Any) -> tuple[Dense, Basis]:
     values = scaled(coordinates(source.values, cut, _ROOM), 1 / source.scale)
     whole = (jnp.eye(n, dtype=values.dtype) for n in values.shape)
     modes = tuple(Matrix(cut.get(k, identity)) for k, identity in enumerate(whole))
-    return Dense.already_scaled(values), Basis(modes, source.shape, values.shape)
+    return TwoWay.of(Dense.already_scaled(values)), Basis(modes, source.shape, values.shape)
