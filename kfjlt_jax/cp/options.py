@@ -54,6 +54,11 @@ class Traits:
         """Whether projections may pay."""
         return self.plain and not self.small
 
+    @property
+    def fillable(self) -> bool:
+        """Whether they may once its gaps are filled."""
+        return self.masked and dataclasses.replace(self, masked=False).reducible
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:

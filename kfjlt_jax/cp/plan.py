@@ -5,11 +5,12 @@ import math
 
 from kfjlt_jax.cp import prepare
 from kfjlt_jax.cp.derivatives.fixed_point import AtFixedPoint, start_if_better
-from kfjlt_jax.cp.options import Options, Traits
+from kfjlt_jax.cp.options import ROWS_PER_COMPONENT, Options, Traits
 from kfjlt_jax.cp.reductions import directions
 from kfjlt_jax.cp.stages.audit import EAGER, Glimpse
 from kfjlt_jax.cp.stages.core import Core
 from kfjlt_jax.cp.stages.directions import Directions
+from kfjlt_jax.cp.stages.filled_core import FilledCore
 from kfjlt_jax.cp.stages.polish import NoWorseThanStart, Polish
 from kfjlt_jax.cp.stages.search import Search
 from kfjlt_jax.cp.stages.start import BestOf, GivenStart, LeadingStart, RandomStart
@@ -74,19 +75,18 @@ def make_plan(traits: Traits, options: Options) -> Plan:
     cored = core_before_polish(traits, options, strategy)
     inexact = cored or bool(strategy.sampled)
     sweeps = Sweeps(main_sweep(traits, options), options.max_sweeps, options.progress)
-    polish = Polish(modes, options.polish if inexact else options.polish or 0, after_core=cored)
+    polish = Polish(modes, options.polish if inexact else options.polish or 0)
 
     stages: list[Stage] = [*start(options), AtFixedPoint(sweeps) if implicit else sweeps]
     if cored and width:
-        stages += [Directions(width), Core(_on_a_core(traits, options, _ON_A_CORE), size)]
+        stages += _on_a_core(traits, options, width)
     stages.append(unmix)
     if tail_without_core(traits, options, strategy):
         stages.append(Tail(GaussNewton(_IN_A_TAIL), options.max_sweeps, _BRISK.remaining))
     if inexact or implicit or options.polish:  # exact sweeps know their error
         stages.append(polish)
     if inexact and options.start == "given":  # and never raise it
-        unaided = dataclasses.replace(polish, after_core=False)
-        stages.append(start_if_better if implicit else NoWorseThanStart(unaided))
+        stages.append(start_if_better if implicit else NoWorseThanStart(polish))
     if (starts := options.n_starts * (2 if options.start == "both" else 1)) > 1:
         stages = [BestOf(tuple(stages), starts)]
     search = _search(traits, options)
@@ -135,8 +135,12 @@ def main_sweep(traits: Traits, options: Options) -> Sweep:
     return Sweep(options.modes, rule, rows, warm_up)  # type: ignore[arg-type]
 
 
-def _on_a_core(traits: Traits, options: Options, rule: Rule) -> Sweep | GaussNewton:
-    return GaussNewton(rule) if gauss_newton_pays(traits, options) else Sweep(options.modes, rule)
+def _on_a_core(traits: Traits, options: Options, width: int) -> tuple[Stage, ...]:
+    size, sweep = capacity(options.rank), Sweep(options.modes, _ON_A_CORE)
+    core = Core(GaussNewton(_ON_A_CORE) if gauss_newton_pays(traits, options) else sweep, size)
+    if traits.masked:
+        return (FilledCore(core, width, ROWS_PER_COMPONENT * size),)
+    return Directions(width), core
 
 
 def _exact_rule(traits: Traits) -> Stalled:
@@ -158,8 +162,8 @@ def _search(traits: Traits, options: Options) -> Search | None:
         weigh,
         Glimpse(size),
     )
-    if width:
-        refit = (Directions(width), Core(sweep, size), Polish(modes, None, after_core=True), weigh)
+    if width and not traits.masked:
+        refit = (Directions(width), Core(sweep, size), Polish(modes, None), weigh)
     return Search(modes, size, refit, _margin(traits, modes))
 
 
@@ -184,7 +188,15 @@ def _preparation(traits: Traits, options: Options, strategy: Strategy) -> prepar
     sampling = prepare.Sampling(strategy.rows, strategy.sampled, options.fresh)
     if strategy.method != "kfjlt":
         maker = strategy.method if isinstance(strategy.method, Maker) else None
-        return prepare.InPlace(sampling, maker)
-    runs = strategy.rows // (_RUNS_PER_COMPONENT * capacity(options.rank))
-    run = max(min(runs, _LONGEST_RUN, traits.shape[-1]), 1) if options.fresh else 1
+        # Unmixed neighbours are alike. A masked fit has rows to spare, and a core to end on.
+        spare = traits.masked and core_before_polish(traits, options, strategy)
+        return prepare.InPlace(sampling, maker, _run(traits, options, strategy) if spare else 1)
+    run = _run(traits, options, strategy)
     return prepare.Mixing(sampling, strategy.projection, run, bool(options.modes.nonnegative))
+
+
+def _run(traits: Traits, options: Options, strategy: Strategy) -> int:
+    """How many neighbouring fibres are read together."""
+    runs = strategy.rows // (_RUNS_PER_COMPONENT * capacity(options.rank))
+    longest = max(min(runs, _LONGEST_RUN, traits.shape[-1]), 1) if options.fresh else 1
+    return math.gcd(strategy.rows, longest)

@@ -83,7 +83,7 @@ class Mixing:
             mixed, basis, outside = project_and_mix(self.projection, seed, tensor)
         else:
             (mixed, basis), outside = mix(seed, tensor, {}), jnp.zeros_like(tensor.total)
-        sampler = Uniform(mixed, self.sampling.rows, math.gcd(self.sampling.rows, self.run))
+        sampler = Uniform(mixed, self.sampling.rows, self.run)
         sketched = self.sampling.target(seed, mixed, sampler, lambda m: Uniform(mixed, m, 1))
         sketched = dataclasses.replace(sketched, outside=outside, total=tensor.total)
         sketch, plain = self.sampling.completed(sketched, mixed), as_it_is(seed, tensor, l2)
@@ -94,14 +94,15 @@ class Mixing:
 
 @dataclasses.dataclass(frozen=True)
 class InPlace:
-    """Sketches of the tensor where it lies: by a `maker`, or else by leverage scores."""
+    """Sketches of the tensor where it lies: by a `maker`, or else by leverage, `run` at a time."""
 
     sampling: Sampling
     maker: Maker | None
+    run: int
 
     def __call__(self, seed: jax.Array, tensor: Dense, l2: jax.Array) -> Prepared:
         rows = self.sampling.rows
-        scored = (Leverage if self.sampling.fresh else Energy)(tensor, rows)
+        scored = (Leverage if self.sampling.fresh else Energy)(tensor, rows, self.run)
         sampler = Applied(tensor, rows, self.maker) if self.maker else scored
         sketched = self.sampling.target(seed, tensor, sampler, lambda m: Energy(tensor, m))
         return as_it_is(seed, tensor, l2)._replace(sketch=self.sampling.completed(sketched, tensor))

@@ -82,7 +82,8 @@ def choose_sketch(traits: Traits, options: Options) -> Strategy:
 
 def core_width(traits: Traits, options: Options) -> int | None:
     """The side of a core on which sweeps would cost much less, where one can be made."""
-    return choose_core(traits.shape, capacity(options.rank)) if traits.reducible else None
+    possible = traits.reducible or (traits.fillable and options.gradient == "optimum")
+    return choose_core(traits.shape, capacity(options.rank)) if possible else None
 
 
 def core_before_polish(traits: Traits, options: Options, strategy: Strategy) -> bool:

@@ -18,7 +18,9 @@ from kfjlt_jax._jax.turns import sparse_jvp
 from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.products import contract, contract_end, halves, mttkrp
 
-_CHUNK = 2**20  # entries that exist at once: a few megabytes stay in cache
+_CHUNK = 2**20  # the most entries that exist at once
+# A megabyte stays in a core's own cache, but a chunk with fewer rows makes slow products.
+_CACHED, _FEWEST_ROWS = 2**18, 128
 
 Cut = Callable[[jax.Array], jax.Array]
 
@@ -57,7 +59,8 @@ def fold_chunks(shape: Shape, add: Callable[[Any, Cut, Any], Any], total: Any) -
     `cut` takes the chunk from a matrix, and `start` is its first row and column.
     """
     sides, axis = unfolded(shape), cut_axis(shape)
-    width = chunk_size(sides[axis], min(_CHUNK, max(math.prod(shape) // 16, 2**16)) // min(sides))
+    room = min(_CHUNK, max(math.prod(shape) // 16, 2**16))
+    width = chunk_size(sides[axis], min(room, max(_CACHED, _FEWEST_ROWS * min(sides))) // min(sides))
 
     def part(total: Any, first: jax.Array, size: int) -> Any:
         def cut(x: jax.Array) -> jax.Array:

@@ -103,9 +103,18 @@ def _by_slabs(tensor: jax.Array, bases: Bases, room: float) -> jax.Array:
     if mode in bases and math.prod(len(b) / tensor.shape[k] for k, b in others.items()) <= room:
         # One product with the stacked slabs is faster than one with each.
         return _at_once(_by_slabs(tensor, others, room), {mode: bases[mode]})
+    return slab_coordinates(tensor, bases, lambda cut, mode: cut(tensor, mode))
+
+
+def slab_coordinates(
+    tensor: jax.Array, bases: Bases, read: Callable[[Slice, int], jax.Array]
+) -> jax.Array:
+    """The `coordinates` of something like `tensor`, of which `read(cut, mode)` gives a slab."""
+    mode = slab_mode(tensor.shape)
+    others = {k: basis for k, basis in bases.items() if k != mode}
 
     def add(total: jax.Array, cut: Slice, first: jax.Array, new: jax.Array) -> jax.Array:
-        own = _at_once(cut(tensor, mode), others)
+        own = _at_once(read(cut, mode), others)
         if mode not in bases:
             return lax.dynamic_update_slice_in_dim(total, own, first, mode)
         rows = jnp.where(new[None], cut(bases[mode], 1), 0)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.cpu import kept
+from kfjlt_jax._jax.cpu import by_platform, kept
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._numerics import abs2, matmul, scaled
 from kfjlt_jax.multilinear.chunks import (
@@ -20,7 +20,8 @@ from kfjlt_jax.multilinear.chunks import (
     side_sums,
     unfolded,
 )
-from kfjlt_jax.multilinear.modes import Factors, Shape, without
+from kfjlt_jax.multilinear.coordinates import Bases, Slice, coordinates, slab_coordinates
+from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.products import contract, contract_end, halves, outer_rows
 from kfjlt_jax.structured import kron_rows
 
@@ -55,6 +56,13 @@ class Difference(NamedTuple):
     def shape(self) -> Shape:
         return self.tensor.shape
 
+    def slab(self, cut: Slice, mode: int) -> jax.Array:
+        """The part of the difference at the `cut` indices of a `mode`."""
+        tensor, mask = jax.tree.map(lambda x: cut(x, mode), (self.tensor, self.mask))
+        factors = replaced(self.factors, mode, cut(self.factors[mode], 1))
+        part = Difference(tensor, self.scale, factors, mask)
+        return part.chunks()(lambda x: x).reshape(tensor.shape)
+
     def _less(self, model: jax.Array, cut: Cut) -> jax.Array:
         gap = scaled(cut(self.tensor), 1 / self.scale) - model
         return gap if self.mask is None else kept(cut(self.mask), gap)
@@ -75,6 +83,16 @@ _squares = chunked_pass(_chunked_squares, _formed_squares)
 def squared_norm(difference: Difference, sharded: bool) -> jax.Array:
     """The squared error of the model, free of cancellation."""
     return (_formed_squares if sharded else _squares)(difference)
+
+
+def projected(difference: Difference, bases: Bases) -> jax.Array:
+    """The `coordinates` of the difference, on one device."""
+    return by_platform(
+        difference,
+        bases,
+        cpu=lambda difference, bases: slab_coordinates(difference.tensor, bases, difference.slab),
+        accelerator=lambda difference, bases: coordinates(difference.formed(), bases),
+    )
 
 
 class Unfolding:

@@ -8,6 +8,7 @@ for each mode, so the sweeps can run, free of noise, on the tensor's projection 
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._numerics import scaled
@@ -15,12 +16,11 @@ from kfjlt_jax.cp.stages.rivals import glimpse
 from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
 from kfjlt_jax.cp.sweep.sweep import Problem, Sweep, first_iterate
-from kfjlt_jax.cp.targets.base import Target
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.rebased import Rebased
 from kfjlt_jax.cp.targets.two_way import TwoWay
 from kfjlt_jax.multilinear.basis import Basis, Matrix
-from kfjlt_jax.multilinear.coordinates import coordinates
+from kfjlt_jax.multilinear.coordinates import Bases, coordinates
 from kfjlt_jax.multilinear.modes import unstack
 
 _MOST_SWEEPS = 512
@@ -39,13 +39,21 @@ class Core:
     rivals: int
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        core, basis = _core(tensor.mixed, state.directions)
+        source = tensor.mixed
+        assert isinstance(source, Dense)
+        cut, basis = core_bases(source, state.directions)
+        values = scaled(coordinates(source.values, cut, _ROOM), 1 / source.scale)
+        return self.swept(state, values, basis, tensor.l2)
+
+    def swept(self, state: State, values: jax.Array, basis: Basis, l2: jax.Array) -> State:
+        """The state after sweeps on the core of these `values`."""
+        core = TwoWay.of(Dense.already_scaled(values))
         wanted = jnp.where(state.converged, _MOST_SWEEPS, 0)
         bounded = isinstance(self.sweep, Sweep) and bool(self.sweep.modes.nonnegative)
         if bounded:
-            problem, model = Problem(Rebased(core, basis), tensor.l2), state.model
+            problem, model = Problem(Rebased(core, basis), l2), state.model
         else:
-            problem = Problem(core, tensor.l2)
+            problem = Problem(core, l2)
             model = state.model._replace(factors=basis.into(state.model.factors))
         last = self.sweep.run(first_iterate(state.seed, model), problem, _MOST_SWEEPS, wanted)
         inside = outside = last.model
@@ -53,19 +61,18 @@ class Core:
             inside = outside._replace(factors=basis.into(outside.factors))
         else:
             outside = inside._replace(factors=basis.out_of(inside.factors))
-        return state._replace(model=outside, directions=None).noting(
+        return state._replace(model=outside, directions=None, cored=state.converged).noting(
             remaining=last.shed * last.sweeps.astype(last.shed.dtype),
             rival=glimpse(core, inside, state.seed, self.rivals),
             beside=last.error**2 * core.total,
         )
 
 
-def _core(source: Target, directions: Any) -> tuple[Dense, Basis]:
-    """`source` in the coordinates of the `directions`. A mode that is no longer stays whole."""
-    assert isinstance(source, Dense)
-    found = unstack(directions, source.shape)
+def core_bases(tensor: Dense, directions: Any) -> tuple[Bases, Basis]:
+    """The modes that the `directions` cut, and the way to the core. A short mode stays whole."""
+    found = unstack(directions, tensor.shape)
     cut = {k: rows for k, rows in enumerate(found) if rows.shape[1] > len(rows)}
-    values = scaled(coordinates(source.values, cut, _ROOM), 1 / source.scale)
-    whole = (jnp.eye(n, dtype=values.dtype) for n in values.shape)
+    shape = tuple(min(rows.shape) for rows in found)
+    whole = (jnp.eye(n, dtype=tensor.dtype) for n in shape)
     modes = tuple(Matrix(cut.get(k, identity)) for k, identity in enumerate(whole))
-    return TwoWay.of(Dense.already_scaled(values)), Basis(modes, source.shape, values.shape)
+    return cut, Basis(modes, tensor.shape, shape)

@@ -27,21 +27,22 @@ class Polish:
 
     modes: Modes
     sweeps: int | None
-    after_core: bool = False
 
     def __call__(self, state: State, tensor: Prepared, wanted: jax.Array | bool = True) -> State:
         if self.sweeps == 0:
             return state.measured(tensor)
-        spent = Spent(_REMAINING, first=_OUTSIDE_A_CORE if self.after_core else 0.0)
+        spent = Spent(_REMAINING, first=_OUTSIDE_A_CORE)
+        first = first_iterate(state.seed, state.model)
+        watch = first.watch._replace(stalls=state.cored.astype(jnp.int32))
         budget = self.sweeps or jnp.where(state.converged, _MOST_SWEEPS, _SWEEPS_IF_CUT_SHORT)
         last = Sweep(self.modes, never if self.sweeps else spent).run(
-            first_iterate(state.seed, state.model),
+            first._replace(watch=watch),
             Problem(tensor.whole, tensor.l2),
             self.sweeps or _MOST_SWEEPS,
             jnp.where(wanted & jnp.isfinite(state.error), budget, 0),
         )
         remaining = jnp.where(
-            self.after_core & (last.sweeps == 1),
+            state.cored & (last.sweeps == 1),
             state.evidence.remaining + _LEFT_BY_ONE_SWEEP * last.shed,
             last.shed * (last.sweeps + HEAD_START).astype(last.shed.dtype),
         )
@@ -50,6 +51,7 @@ class Polish:
             error=last.error,
             objective=last.objective,
             converged=state.converged & (last.watch.settled | (self.sweeps is not None)),
+            cored=jnp.zeros_like(state.cored),
         ).noting(remaining=remaining)
 
 

@@ -55,6 +55,7 @@ class State(NamedTuple):
     sweeps: jax.Array
     history: jax.Array
     converged: jax.Array
+    cored: jax.Array  # whether the model is the best in a core's directions, until the polish
     evidence: Evidence
 
     def noting(self, **evidence: jax.Array) -> "State":
@@ -80,9 +81,8 @@ def blank_state(given: Model, length: int, rank: jax.Array, seed: jax.Array) -> 
     """The state before any stage, with a history of this `length`."""
     zero, history = (jnp.zeros_like(given.weights, shape=shape) for shape in ((), length))
     count, evidence = zero.astype(jnp.int32), Evidence(zero, zero, zero, zero)
-    return State(
-        given, given, None, rank, count, seed, zero, zero, count, history, zero > 0, evidence
-    )
+    no = zero > 0
+    return State(given, given, None, rank, count, seed, zero, zero, count, history, no, no, evidence)
 
 
 def run(stages: Sequence[Stage], state: State, tensor: Prepared) -> State:

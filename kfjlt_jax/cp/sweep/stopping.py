@@ -129,18 +129,19 @@ class FixedPoint:
 class Spent:
     """For a polish, whose sweeps are too dear for windows: each is judged by its own gain.
 
-    The first is enough if it gains under the share `first`.
+    After a stall on a core, the first is enough if it gains under the share `first`.
     """
 
     remaining: float
-    first: float = 0.0
+    first: float
 
     def __call__(self, watch: Watch, progress: Progress) -> Watch:
         sweeps, streak, before, error, _, stake = progress
         # Before momentum has built up, a sweep gains several times less than later ones will.
         prospect = (before - error) * (sweeps + HEAD_START) * jnp.where(streak < 2, 4.0, 1.0)
         # Under heavy noise it is the small explained part that a gain is measured against.
-        slight = (sweeps == 1) & (before - error <= self.first * jnp.minimum(error, 1 - error))
+        enough = jnp.where(watch.stalls > 0, self.first * jnp.minimum(error, 1 - error), 0)
+        slight = (sweeps == 1) & (before - error <= enough)
         undone = (streak > 0) & (error == before)
         spent = ((prospect <= self.remaining * stake * error) | slight) & ~undone
         return watch._replace(settled=spent | (error < rounding_floor(error.dtype)))

@@ -12,12 +12,12 @@ from kfjlt_jax._jax.cpu import searched
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import abs2, binary_scale, gram_of, matmul, safe_divide
-from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.runs import Runs
 from kfjlt_jax.cp.targets.sample import Indexed, Sample
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
 from kfjlt_jax.multilinear.chunks import Cut, side_sums, unfolded
-from kfjlt_jax.multilinear.modes import product_of_others, stack, without
+from kfjlt_jax.multilinear.modes import padded, product_of_others, stack, without
 from kfjlt_jax.multilinear.products import halves
 from kfjlt_jax.transforms.fast import take
 
@@ -28,10 +28,15 @@ _UNIFORM = 0.15
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Leverage:
-    """Draws `count` fibres, each index in proportion to its score in its own mode."""
+    """Draws `count` fibres, each index or `run` in proportion to its score in its own mode."""
 
     tensor: Dense
     count: int = dataclasses.field(metadata=STATIC)
+    run: int = dataclasses.field(default=1, metadata=STATIC)
+
+    @property
+    def _runs(self) -> Runs:
+        return Runs(self.tensor.shape, self.count, self.run)
 
     def scores(self, factors: jax.Array) -> jax.Array:
         rows = lax.stop_gradient(factors)
@@ -39,13 +44,14 @@ class Leverage:
         return jnp.sum(abs2(whitened), axis=1)
 
     def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> Indexed:
-        shape = self.tensor.shape
-        bits = draws.bits(seed, mode, (len(shape), self.count))
-        indices, odds = _draw(bits, self.scores(factors), np.array(shape, np.int32))
-        return Indexed(indices, product_of_others(odds, mode) / self.count, mode)
+        runs, scores = self._runs, self.scores(factors)
+        last = padded(scores[-1], scores.shape[1] * self.run).reshape(-1, self.run).sum(1)
+        scores, choices = jnp.concatenate([scores[:-1], last[None]]), runs.choices
+        drawn, odds = _draw(runs.words(seed, mode), scores, np.array(choices, np.int32))
+        return runs.indexed(drawn, product_of_others(odds, mode), mode)
 
     def read(self, drawn: Indexed, mode: int) -> Sample:
-        return self.tensor.read(drawn, drawn.indices, mode)
+        return self.tensor.read(drawn, drawn.indices, mode, self._runs.length(mode))
 
 
 @pytree

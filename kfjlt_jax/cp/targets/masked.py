@@ -134,9 +134,14 @@ class MaskedSample(NamedTuple):
     def equations(self, factors: jax.Array) -> Equations:
         design, weights = self.whole.design(factors)
         pairs = scaled(_upper_pairs(design.T, axis=0), weights[None])
-        gram = _from_upper_pairs(matmul(pairs, self.seen.astype(pairs.dtype)), design.shape[1])
+        # Without the barrier XLA takes the later transpose into the product, which is slower.
+        sums = lax.optimization_barrier(matmul(pairs, self.seen.astype(pairs.dtype)))
+        gram = _from_upper_pairs(sums, design.shape[1])
         ridge = _scarcity(self.share, len(design), factors)
         return Equations(gram, self.whole.equations(factors).rhs, ridge)
+
+    def gaps(self, model: Model, mode: int) -> jax.Array:
+        return kept(self.seen, self.whole.gaps(model, mode))
 
     def residual(self, model: Model, mode: int) -> jax.Array:
         return jnp.sum(kept(self.seen, self.whole.squares(model, mode)))

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.runs import Runs
 from kfjlt_jax.cp.targets.sample import Indexed, Sample
 from kfjlt_jax.multilinear.basis import Basis
 from kfjlt_jax.multilinear.coordinates import Bases, coordinates
@@ -37,32 +37,22 @@ def mix(seed: jax.Array, tensor: Dense, bases: Bases) -> tuple[Dense, Basis]:
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Uniform:
-    """Draws `count` fibres, in groups of `run` neighbours in the last mode.
-
-    Neighbours share a cache line, and after mixing they are as different as any two fibres.
-    """
+    """Draws `count` fibres, in runs. After mixing, neighbours are as different as any two."""
 
     tensor: Dense
     count: int = dataclasses.field(metadata=STATIC)
     run: int = dataclasses.field(metadata=STATIC)
 
+    @property
+    def _runs(self) -> Runs:
+        return Runs(self.tensor.shape, self.count, self.run)
+
     def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> Indexed:
-        shape, last = self.tensor.shape, len(self.tensor.shape) - 1
-        k, j = (lax.broadcasted_iota(jnp.int32, (len(shape), self.count), axis) for axis in (0, 1))
-        choices = (*shape[:-1], -(-shape[-1] // self.run))
-        # The last mode's own fibres have no neighbours to read.
-        position = k * self.count + jnp.where(mode == last, j, j // self.run)
-        drawn = draws.words(seed, mode, position) % np.array(choices, np.uint32)[:, None]
-        drawn = drawn.astype(jnp.int32)
-        # The last run would overhang. It is moved back, and the overlap given no weight.
-        within = jnp.minimum(drawn * self.run, shape[-1] - self.run) + j % self.run
-        repeated = (within < drawn * self.run)[last] & (mode != last)
-        fibres = [
-            math.prod(without((*choices[:-1], choices[-1] * self.run), i)) for i in range(last + 1)
-        ]
-        weight = jnp.asarray(np.array(fibres, float) / self.count, self.tensor.total.dtype)[mode]
-        return Indexed(jnp.where(k == last, within, drawn), jnp.where(repeated, 0, weight), mode)
+        runs, choices = self._runs, self._runs.choices
+        drawn = runs.words(seed, mode) % np.array(choices, np.uint32)[:, None]
+        counts = np.array([math.prod(without(choices, k)) for k in range(len(choices))], float)
+        odds = jnp.asarray(counts, self.tensor.total.dtype)[mode]
+        return runs.indexed(drawn.astype(jnp.int32), odds, mode)
 
     def read(self, drawn: Indexed, mode: int) -> Sample:
-        run = 1 if mode == len(self.tensor.shape) - 1 else self.run
-        return self.tensor.read(drawn, drawn.indices, mode, run)
+        return self.tensor.read(drawn, drawn.indices, mode, self._runs.length(mode))

@@ -51,11 +51,14 @@ class Sample(NamedTuple):
         weighted = scaled(design.conj(), weights[:, None]).T
         return Equations(matmul(weighted, design), matmul(weighted, self.fibres))
 
+    def gaps(self, model: Model, mode: int) -> jax.Array:
+        """The fibres less the model's."""
+        own = scaled(model.factors[mode, :, : self.fibres.shape[1]], model.weights[:, None])
+        return self.fibres - matmul(self.design(model.factors)[0], own)
+
     def squares(self, model: Model, mode: int) -> jax.Array:
         """The weighted squared error at each entry."""
-        design, weights = self.design(model.factors)
-        own = scaled(model.factors[mode, :, : self.fibres.shape[1]], model.weights[:, None])
-        return abs2(self.fibres - matmul(design, own)) * weights[:, None]
+        return abs2(self.gaps(model, mode)) * self.design(model.factors)[1][:, None]
 
     def residual(self, model: Model, mode: int) -> jax.Array:
         """An estimate of the squared error. It is unbiased if the rows were not fitted."""
