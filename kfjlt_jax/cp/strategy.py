@@ -55,7 +55,9 @@ def _sampled(method: str | Maker, traits: Traits, options: Options) -> Strategy:
 
 
 def _fresh_rows(traits: Traits, options: Options) -> int:
-    return ROWS_PER_COMPONENT * capacity(options.rank) * (2 if traits.masked else 1)
+    """Gaps make a sample noisier, which matters little if a core follows."""
+    noisier = traits.masked and not (options.polished and core_width(traits, options))
+    return ROWS_PER_COMPONENT * capacity(options.rank) * (2 if noisier else 1)
 
 
 def choose_sketch(traits: Traits, options: Options) -> Strategy:
