@@ -5,6 +5,7 @@ import math
 
 from kfjlt_jax.cp import prepare
 from kfjlt_jax.cp.derivatives.fixed_point import AtFixedPoint, start_if_better
+from kfjlt_jax.cp.derivatives.short_polish import MOST_SWEEPS, ShortPolish
 from kfjlt_jax.cp.options import ROWS_PER_COMPONENT, Options, Traits
 from kfjlt_jax.cp.reductions import directions
 from kfjlt_jax.cp.stages.audit import EAGER, Glimpse
@@ -84,7 +85,8 @@ def make_plan(traits: Traits, options: Options) -> Plan:
     if tail_without_core(traits, options, strategy):
         stages.append(Tail(GaussNewton(_IN_A_TAIL), options.max_sweeps, _BRISK.remaining))
     if inexact or implicit or options.polish:  # exact sweeps know their error
-        stages.append(polish)
+        short = _has_short_polish(traits, options)
+        stages.append(ShortPolish(modes, polish.sweeps) if short else polish)
     if inexact and options.start == "given":  # and never raise it
         stages.append(start_if_better if implicit else NoWorseThanStart(polish))
     if (starts := options.n_starts * (2 if options.start == "both" else 1)) > 1:
@@ -133,6 +135,12 @@ def main_sweep(traits: Traits, options: Options) -> Sweep:
         rule = dataclasses.replace(_exact_rule(traits), tol=tol)
     warm_up = min(_WARM_UP_SWEEPS, (options.max_sweeps + 1) // 2) if options.start != "given" else 0
     return Sweep(options.modes, rule, rows, warm_up)  # type: ignore[arg-type]
+
+
+def _has_short_polish(traits: Traits, options: Options) -> bool:
+    """Whether a large tensor's polish is unrolled, and known to take few sweeps."""
+    few = options.tol == 0 if options.polish is None else options.polish <= MOST_SWEEPS
+    return few and traits.reducible and options.gradient == "unrolled"
 
 
 def _on_a_core(traits: Traits, options: Options, width: int) -> tuple[Stage, ...]:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from kfjlt_jax._jax.loop import select
 from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.sweep.stopping import HEAD_START, Spent, never
-from kfjlt_jax.cp.sweep.sweep import Modes, Problem, Sweep, first_iterate
+from kfjlt_jax.cp.sweep.sweep import Iterate, Modes, Problem, Sweep, first_iterate
 
 # By default polishing goes on until as many sweeps again would gain under this share of the error.
 _REMAINING = 1.2e-2
 _MOST_SWEEPS = 256
 # A fit that `max_sweeps` cut short was meant to be cheap.
-_SWEEPS_IF_CUT_SHORT = 2
+SWEEPS_IF_CUT_SHORT = 2
 # A model that converged on a core is off mostly in directions outside it. Those hardly interact,
 # so one sweep removes them. It is enough if it gained no more than this share of the error, and
 # it leaves about this share of what it removed.
@@ -34,11 +34,11 @@ class Polish:
         spent = Spent(_REMAINING, first=_OUTSIDE_A_CORE)
         first = first_iterate(state.seed, state.model)
         watch = first.watch._replace(stalls=state.cored.astype(jnp.int32))
-        budget = self.sweeps or jnp.where(state.converged, _MOST_SWEEPS, _SWEEPS_IF_CUT_SHORT)
-        last = Sweep(self.modes, never if self.sweeps else spent).run(
+        budget = self.sweeps or jnp.where(state.converged, _MOST_SWEEPS, SWEEPS_IF_CUT_SHORT)
+        last = self.run(
+            Sweep(self.modes, never if self.sweeps else spent),
             first._replace(watch=watch),
             Problem(tensor.whole, tensor.l2),
-            self.sweeps or _MOST_SWEEPS,
             jnp.where(wanted & jnp.isfinite(state.error), budget, 0),
         )
         remaining = jnp.where(
@@ -53,6 +53,9 @@ class Polish:
             converged=state.converged & (last.watch.settled | (self.sweeps is not None)),
             cored=jnp.zeros_like(state.cored),
         ).noting(remaining=remaining)
+
+    def run(self, sweep: Sweep, first: Iterate, problem: Problem, wanted: jax.Array) -> Iterate:
+        return sweep.run(first, problem, self.sweeps or _MOST_SWEEPS, wanted)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -185,7 +185,7 @@ class Sweep:
 
     def __call__(self, iterate: Iterate, problem: Problem) -> tuple[Iterate, jax.Array]:
         """The next iterate, and its error."""
-        ahead, target = self._extrapolated(iterate), problem.target
+        ahead, target = self.extrapolated(iterate), problem.target
         seed = draws.child(iterate.seed, draws.Stream.SWEEP + iterate.sweeps)
         restraint = self._restraint(iterate)
         update = update_modes(self.modes, problem, iterate.model, ahead, seed, restraint)
@@ -248,7 +248,7 @@ class Sweep:
 
         return in_own_form(problem.target, sweeps, first)[0]
 
-    def _extrapolated(self, iterate: Iterate) -> jax.Array:
+    def extrapolated(self, iterate: Iterate) -> jax.Array:
         """Nesterov's step beyond the factors, away from those before."""
         factors, streak = iterate.model.factors, iterate.streak.astype(iterate.error.dtype)
         momentum = jnp.minimum(streak / (streak + 3), _MOST_MOMENTUM)
