@@ -74,7 +74,8 @@ def _in_full(values: jax.Array, mask: jax.Array) -> jax.Array:
 
 def _as_target(values: jax.Array, mask: jax.Array | None, sharded: bool) -> Dense:
     if mask is None:
-        return Dense(values, *products.scale_and_total(values), sharded)
+        scale, total = products.scale_and_total(values)
+        return Dense(values, scale, total, sharded)
     mask = _in_full(values, mask) if sharded or mask.shape != values.shape else mask
     scale, total, share = scale_total_and_share(sharded, Observed(values, mask))
     return Masked(values, scale, total, sharded, mask, share)
@@ -141,7 +142,8 @@ def finite_data(data: Any, traits: Traits) -> Dense | Compressed:
                 "tensor itself with mask=."
             )
         return data
-    target = _as_target(*data, traits.sharded)
+    values, mask = data
+    target = _as_target(values, mask, traits.sharded)
     if _seen_to_be_bad(target.total):
         if jnp.isfinite(target.seen(target.values)).all():
             raise ValueError(f"The norm of X overflows {target.dtype}. Divide X by a constant.")

@@ -60,7 +60,9 @@ def fold_chunks(shape: Shape, add: Callable[[Any, Cut, Any], Any], total: Any) -
     """
     sides, axis = unfolded(shape), cut_axis(shape)
     room = min(_CHUNK, max(math.prod(shape) // 16, 2**16))
-    width = chunk_size(sides[axis], min(room, max(_CACHED, _FEWEST_ROWS * min(sides))) // min(sides))
+    width = chunk_size(
+        sides[axis], min(room, max(_CACHED, _FEWEST_ROWS * min(sides))) // min(sides)
+    )
 
     def part(total: Any, first: jax.Array, size: int) -> Any:
         def cut(x: jax.Array) -> jax.Array:
@@ -125,9 +127,8 @@ def lazy_mttkrp(
     tensor: Lazy, factors: Factors, mode: int, sharded: bool, *kept: Any
 ) -> tuple[jax.Array, Factors]:
     """As `products.mttkrp`."""
-    return mttkrp(
-        tensor.formed() if sharded else tensor, factors, mode, sharded, *kept, read=lazy_end
-    )
+    source = tensor.formed() if sharded else tensor
+    return mttkrp(source, factors, mode, sharded, *kept, read=lazy_end)
 
 
 def side_sums(

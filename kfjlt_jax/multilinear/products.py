@@ -144,6 +144,7 @@ def mttkrp(
     sharded: bool,
     partials: Factors = (),
     done: Sequence[int] = (),
+    *,
     read: Callable[..., jax.Array] = contract_end,
 ) -> tuple[jax.Array, Factors]:
     """`tensor` contracted with each component in every mode but one, `(R, n_mode)`.

@@ -45,7 +45,8 @@ def test_splitting_steps_never_lose_and_end_at_scipys_solution(x64, for_each_col
         slope = np.einsum("imr,im->ri", designs, gaps)
         rows = rows + nonnegative_change(grams if for_each_column else grams[0], slope, rows)
     expected = np.array([scipy.optimize.nnls(A, b)[0] for A, b in zip(designs, data, strict=True)])
-    assert (expected == 0).any() and np.diff(losses, axis=0).max() < 1e-12
+    assert (expected == 0).any()
+    assert np.diff(losses, axis=0).max() < 1e-12
     np.testing.assert_allclose(rows.T, expected, atol=1e-8)
 
 

@@ -51,6 +51,7 @@ def test_a_high_rank_on_real_data_is_as_good_as_hundreds_of_sweeps():
     swept = kf.cp_als(KEY, X, 100, sketch="exact", init="random", max_sweeps=200, tol=0)
     for seed in range(3):
         fit = kf.cp_als(jax.random.key(seed), X, 100)
-        assert fit.status == kf.Status.CONVERGED and fit.n_sweeps < 100
+        assert fit.status == kf.Status.CONVERGED
+        assert fit.n_sweeps < 100
         assert fit.rel_error == pytest.approx(true_error(X, *fit.cp), rel=2e-3)
         assert fit.rel_error < 1.01 * true_error(X, *swept.cp)

@@ -42,13 +42,13 @@ def test_mixing_keeps_the_norm_and_flattens_any_tensor(kind):
     assert np.mean(mixed**4) / np.mean(mixed**2) ** 2 < 100
 
 
-@pytest.mark.parametrize("name", ["mixed", "leverage"])
+@pytest.mark.parametrize("name", ["mixed", "leverage", "leverage in runs"])
 @pytest.mark.parametrize("mode", [0, 2])
 def test_sketched_normal_equations_are_unbiased(name, mode):
     rng, shape, trials = np.random.default_rng(0), (5, 97, 11), 4000
     tensor = as_dense(gaussian(rng, shape, np.complex64))
     factors = [gaussian(rng, (2, n), np.complex64) * rng.random(n) ** 3 for n in shape]
-    sampler, basis = Leverage(tensor, 48), Unchanged()
+    sampler, basis = Leverage(tensor, 48, run=1 if name == "leverage" else 4), Unchanged()
     if name == "mixed":
         mixed, basis = mix(SEED, tensor, {})
         sampler = Uniform(mixed, 48, run=4)  # which does not divide eleven

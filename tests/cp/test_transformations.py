@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import kfjlt_jax as kf
-from tests.cp.reference import KEY, RANK, SHAPE, dense, error, noisy_cp
+from kfjlt_jax._jax.cpu import fitting_in_cache
+from tests.cp.reference import KEY, RANK, SHAPE, best_error, dense, error, noisy_cp
 
 
 def test_a_new_key_new_data_or_new_ridge_compiles_nothing(compilations):
@@ -45,6 +46,16 @@ def test_vmap_over_everything_equals_a_loop(sketch, x64):
 
     batched = jax.jit(jax.vmap(run))(*map(stack, args))
     chex.assert_trees_all_close(batched, stack(list(map(run, *args))), atol=1e-9)
+
+
+def test_every_fit_of_a_batch_that_is_taken_in_groups_is_its_own_tensors():
+    problems = [noisy_cp(seed=seed) for seed in range(101)]
+    X = np.stack([x for x, _ in problems])
+    assert fitting_in_cache(X[0].size) < len(X) / 2
+    fits = jax.vmap(lambda key, x: kf.cp_als(key, x, RANK))(jax.random.split(KEY, len(X)), X)
+    for k, (x, factors) in enumerate(problems):
+        cp = jax.tree.map(lambda leaf, k=k: leaf[k], jax.device_get(fits.cp))
+        assert error(x, cp) < 1.001 * best_error(x, factors)
 
 
 def test_gradient_of_a_batch_equals_a_loop(x64):

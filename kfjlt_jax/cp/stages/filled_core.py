@@ -73,7 +73,9 @@ class FilledCore:
             return model._replace(factors=basis.into(model.factors))
 
         gap = scaled(projected(whole.less(state.model), cut), boost)
-        core = Dense.already_scaled(outer_rows(inside(state.model).weighted(gap.shape)).sum(0) + gap)
+        core = Dense.already_scaled(
+            outer_rows(inside(state.model).weighted(gap.shape)).sum(0) + gap
+        )
 
         def loss(model: Model) -> jax.Array:
             return (core.residual(inside(model)) + l2 * jnp.sum(model.weights**2)) / boost
@@ -95,7 +97,7 @@ class FilledCore:
         return Round(state, jnp.maximum(best, 1), now.number + 1, jnp.abs(promised - gain) > floor)
 
     def _directions(self, model: Model, whole: Masked, seed: jax.Array) -> jax.Array:
-        """The model's own, then the strongest of its residual. Zeros in the gaps would hide them."""
+        """The model's own, then its residual's strongest. Zeros in the gaps would hide them."""
 
         def gaps(mode: int) -> Any:
             count = min(self.fibres, math.prod(whole.shape) // whole.shape[mode])

@@ -82,7 +82,9 @@ def blank_state(given: Model, length: int, rank: jax.Array, seed: jax.Array) -> 
     zero, history = (jnp.zeros_like(given.weights, shape=shape) for shape in ((), length))
     count, evidence = zero.astype(jnp.int32), Evidence(zero, zero, zero, zero)
     no = zero > 0
-    return State(given, given, None, rank, count, seed, zero, zero, count, history, no, no, evidence)
+    return State(
+        given, given, None, rank, count, seed, zero, zero, count, history, no, no, evidence
+    )
 
 
 def run(stages: Sequence[Stage], state: State, tensor: Prepared) -> State:

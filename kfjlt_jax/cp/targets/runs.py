@@ -40,6 +40,7 @@ class Runs(NamedTuple):
         (k, j), last = self._places(), len(self.shape) - 1
         # The last run would overhang. It is moved back, and the overlap given no weight.
         within = jnp.minimum(drawn * self.run, self.shape[-1] - self.run) + j % self.run
-        shares = jnp.where(mode == last, 1, self.run * (within >= drawn * self.run)[last])
+        new = (within >= drawn * self.run)[last]
+        shares = jnp.where(mode == last, 1, jnp.where(new, self.run, 0))
         weights = odds * shares.astype(odds.dtype) / self.fibres
         return Indexed(jnp.where(k == last, within, drawn), weights, mode)
