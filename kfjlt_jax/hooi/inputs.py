@@ -15,6 +15,9 @@ from kfjlt_jax.hooi.sources.blocks import Blocks
 from kfjlt_jax.hooi.sources.checks import check_norm, complete
 from kfjlt_jax.hooi.sources.dense import Dense, Sharded
 from kfjlt_jax.hooi.sources.entries import Entries
+from kfjlt_jax.hooi.sources.resident import Resident, is_in_memory
+from kfjlt_jax.hooi.streaming import fits_in_turn
+from kfjlt_jax.hooi.widths import SMALL_TENSOR
 from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape
 from kfjlt_jax.inputs.containers import unwrap
@@ -25,7 +28,7 @@ from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.multilinear.sorting import first_of_equals, in_parts, known, slice_orders
 from kfjlt_jax.sparse import Sparse
 
-# Bytes of an array that is simply copied to the device, unless `max_memory` says otherwise.
+# Bytes of an array that may simply be copied to the device, unless `max_memory` says otherwise.
 _COPIED = 2**25
 _COPIES = 4  # of such an array, while it is read, cast and decomposed
 # By default a larger one is read within this share of its size.
@@ -62,19 +65,27 @@ def refuse_compressed(X: Any) -> None:
         )
 
 
-def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
-    """A reader, if `X` is an array outside JAX that is too large to copy."""
+def as_blocks(X: Any, ranks: Any, max_memory: int | None, progress: bool) -> Blocks | None:
+    """A reader, if `X` is an array outside JAX that should not be copied whole."""
     array = unwrap(X, "X")
     if not has_blocks(array):
         return None
-    check_tensor_shape(tuple(array.shape))
-    itemsize = working_dtype(array.dtype).itemsize
-    size = math.prod(array.shape) * itemsize
-    if size * _COPIES <= (max_memory or _COPIED * _COPIES):
+    shape, dtype = tuple(array.shape), working_dtype(array.dtype)
+    check_tensor_shape(shape)
+    size = math.prod(shape) * dtype.itemsize
+    if size * _COPIES <= max_memory if max_memory else math.prod(shape) <= SMALL_TENSOR:
         return None
     default = min(int(_SHARE * size), DEFAULT_MEMORY)
-    room = int(_UNFOLDINGS * (max_memory or default)) // itemsize
-    return Blocks(array, block_slices(array, max_memory, default), room, progress)
+    room = int(_UNFOLDINGS * (max_memory or default)) // dtype.itemsize
+    if max_memory is None and size <= _COPIED:
+        # Blocks serve a modest array only where they cost it no speed.
+        suited = ranks is not None and fits_in_turn(shape, checked_ranks(ranks, shape, dtype), room)
+        if not (suited and is_in_memory(array)):
+            return None
+    cuts = block_slices(array, max_memory, default)
+    if is_in_memory(array):
+        return Resident(array, cuts, room, progress, memory=max_memory or default)
+    return Blocks(array, cuts, room, progress)
 
 
 def dense_source(X: Any) -> tuple[Source, jax.Array]:

@@ -8,11 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from kfjlt_jax._jax import lapack
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.keys import for_each_key
+from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._numerics import (
     abs2,
+    adjoint,
     binary_scale,
     gram_of,
     matmul,
@@ -23,7 +27,7 @@ from kfjlt_jax._numerics import (
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import orthonormal, principal, turned
 
-# Enough to make the rows orthonormal to rounding even where the tensor has too few directions.
+# At most. They make the rows orthonormal to rounding even where the tensor has too few directions.
 _CHOLESKY_ROUNDS = 5
 # In roundings of the squared norm: the least squared error that is found by subtracting. That is
 # off by up to twenty of them.
@@ -44,6 +48,10 @@ class Model(NamedTuple):
     def cut(self, modes: Iterable[int]) -> list[int]:
         """Those of the `modes` that are not whole."""
         return [mode for mode in modes if not self.is_whole(mode)]
+
+    def with_basis(self, mode: int, basis: jax.Array) -> "Model":
+        """For a start, whose core means nothing yet."""
+        return Model(self.core, replaced(self.bases, mode, basis))
 
     def rotated(self, mode: int, turn: jax.Array) -> "Model":
         """The same tensor, with a mode's basis multiplied by the unitary `turn`."""
@@ -89,14 +97,29 @@ def near_one(x: jax.Array) -> jax.Array:
 def unit_rows(rows: jax.Array) -> jax.Array:
     """`rows` at norm 1, but for those that are zero."""
     rows, tiny = near_one(rows), float(jnp.finfo(rows.dtype).tiny)
-    return scaled(rows, jax.lax.rsqrt(row_squares(rows) + tiny)[:, None])
+    return scaled(rows, lax.rsqrt(row_squares(rows) + tiny)[:, None])
 
 
 def stepped(basis: jax.Array, pulled: jax.Array) -> jax.Array:
     """The basis that follows this one. Its last rows are those that a power step has `pulled`."""
     kept = len(basis) - len(pulled)
     rows = jnp.concatenate([basis[:kept], turned(basis[kept:], near_one(pulled))])
-    return orthonormal(rows, _CHOLESKY_ROUNDS)
+    return _settled(rows)
+
+
+def _settled(rows: jax.Array) -> jax.Array:
+    """`orthonormal`, by no more rounds than these `rows` need.
+
+    A round leaves 8p roundings of what it changes, so one that changes under 1 / 8p is the last.
+    """
+
+    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        old, _, rounds = state
+        new = orthonormal(old, 1)
+        return new, abs2(new - old).sum(1).max() > (8 * len(rows)) ** -2, rounds + 1
+
+    start = rows, jnp.bool_(True), jnp.int32(0)
+    return lax.while_loop(lambda s: s[1] & (s[2] < _CHOLESKY_ROUNDS), improve, start)[0]
 
 
 class Draws(NamedTuple):
@@ -124,6 +147,16 @@ def drawn(shape: Shape, widths: Shape, dtype: np.dtype, key: jax.Array) -> Draws
 
 
 quickly_drawn = Quick(drawn, static=3)
+
+
+def principal_or_rough(matrix: jax.Array, exact: jax.Array) -> jax.Array:
+    """`principal`. Unless it must be `exact`, directions are sorted only as far as their energies
+    differ by a rounding of the largest, which takes a third of the time."""
+
+    def rough(matrix: jax.Array) -> jax.Array:
+        return adjoint(lapack.eigh(jnp.nan_to_num(gram_of(matrix)))[1])[::-1]
+
+    return lax.cond(any_in_batch(exact), principal, rough, matrix)
 
 
 def hosvd(model: Model) -> Model:

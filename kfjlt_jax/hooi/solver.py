@@ -14,11 +14,21 @@ from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.hooi.derivative import with_derivative
 from kfjlt_jax.hooi.finder import Finder, as_fit
-from kfjlt_jax.hooi.model import Model, canonical, drawn, hosvd, lost_by_pythagoras
+from kfjlt_jax.hooi.model import (
+    Draws,
+    Model,
+    canonical,
+    drawn,
+    hosvd,
+    lost_by_pythagoras,
+    quickly_drawn,
+)
 from kfjlt_jax.hooi.result import TuckerFit
-from kfjlt_jax.hooi.sources.base import Source, core_of
+from kfjlt_jax.hooi.sources.base import Source, core_of, quickly_strongest
+from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.sources.entries import Entries
-from kfjlt_jax.hooi.sweeps import Goal, arranged, iterate
+from kfjlt_jax.hooi.sweeps import Goal, arranged, begun, iterate, routed
+from kfjlt_jax.hooi.widths import SMALL_TENSOR
 from kfjlt_jax.multilinear.modes import Shape
 
 
@@ -26,7 +36,7 @@ def _search(ranks: Shape, key: jax.Array, source: Source) -> Model:
     widths = source.widths(ranks)
     draws = drawn(source.shape, widths, source.values.dtype, key)
     if widths != source.shape:
-        return iterate(source, ranks, draws)
+        return iterate(source, ranks, begun(source, draws))
     whole = draws.model._replace(core=core_of(source, draws.model.bases))
     return arranged(hosvd(whole), Goal(ranks, source.total))[0]
 
@@ -74,6 +84,25 @@ class InMemory(Finder):
         return _placed_residual(self._source, model)
 
 
+class LargeDense(InMemory):
+    """The first sketch is a program of its own: compiled quickly, its pass is not vectorised."""
+
+    _source: Dense
+
+    def search(self, ranks: Shape) -> Model:
+        source, widths = self._source, self._source.widths(ranks)
+        if widths == self.shape:
+            return super().search(ranks)
+        model, signs = quickly_drawn(self.shape, widths, self.dtype, self._key)
+        last = routed(source, widths)[-1]
+        basis = quickly_strongest(_sketch(source, last, widths[last], signs), model.bases[last])
+        return _iterate(ranks, source, Draws(model.with_basis(last, basis), signs))
+
+
+_sketch = jax.jit(Dense.sketch, static_argnums=(1, 2))
+_iterate = Quick(lambda ranks, source, draws: iterate(source, ranks, draws), static=1)
+
+
 class Unformable(InMemory):
     """For a sparse tensor too large to form, whose residual can only be found by subtracting."""
 
@@ -92,4 +121,5 @@ class Unformable(InMemory):
 def in_memory(key: jax.Array, source: Source) -> Finder:
     if isinstance(source, Entries) and not source.is_formable:
         return Unformable(key, source)
-    return InMemory(key, source)
+    large = type(source) is Dense and source.values.size > SMALL_TENSOR
+    return (LargeDense if large else InMemory)(key, source)

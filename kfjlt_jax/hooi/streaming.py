@@ -10,9 +10,10 @@ from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax.hooi import sweeps, together
 from kfjlt_jax.hooi.finder import Finder
 from kfjlt_jax.hooi.model import Model, quickly_drawn, unfolded
-from kfjlt_jax.hooi.sources.base import OVERSAMPLING, Formed, strongest
+from kfjlt_jax.hooi.sources.base import OVERSAMPLING, Formed, quickly_strongest
 from kfjlt_jax.hooi.sources.blocks import Blocks
 from kfjlt_jax.hooi.sources.dense import Dense
+from kfjlt_jax.hooi.sources.resident import Resident
 from kfjlt_jax.hooi.widths import by_shrinking, widened
 from kfjlt_jax.multilinear.modes import Shape, replaced, without
 
@@ -25,11 +26,9 @@ class Streamed(Finder):
 
     def search(self, ranks: Shape) -> Model:
         """In memory a pass is cheap and arithmetic is not. On disk it is the other way round."""
-        blocks, widths = self._blocks, widened(self.shape, ranks, lambda _: True)
-        last = by_shrinking(self.shape, widths)[-1]
-        held = math.prod(replaced(self.shape, last, widths[last]))
-        if blocks.in_memory and widths != self.shape and held <= blocks.room:
-            model = _in_turn(self._key, blocks, ranks, widths)
+        blocks = self._blocks
+        if isinstance(blocks, Resident) and fits_in_turn(self.shape, ranks, blocks.room):
+            model = _in_turn(self._key, blocks, ranks)
         else:
             model = together.search(self._key, blocks, ranks)
         self.scale, self.total = blocks.scale_and_total()
@@ -39,16 +38,23 @@ class Streamed(Finder):
         return self._blocks.residual(model, self.scale)
 
 
-def _in_turn(key: jax.Array, blocks: Blocks, ranks: Shape, widths: Shape) -> Model:
+def fits_in_turn(shape: Shape, ranks: Shape, room: int) -> bool:
+    """Whether there is `room` for the tensor with one mode projected, which a sweep holds."""
+    widths = widened(shape, ranks)
+    last = by_shrinking(shape, widths)[-1]
+    return widths != shape and math.prod(replaced(shape, last, widths[last])) <= room
+
+
+def _in_turn(key: jax.Array, blocks: Resident, ranks: Shape) -> Model:
     """`sweeps.iterate`, with its loop and its passes on the host."""
+    widths = widened(blocks.shape, ranks)
     model, signs = quickly_drawn(blocks.shape, widths, blocks.dtype, key)
     route = by_shrinking(blocks.shape, widths)
     last = route[-1]
     count = min(OVERSAMPLING * widths[last], max(blocks.room // (4 * blocks.shape[last]), 1))
     sketch = blocks.sketch(last, count, signs)
     scale, total = blocks.scale_and_total()
-    start = _strongest(Formed(sketch, scale), model.bases[last])
-    model = model._replace(bases=replaced(model.bases, last, start))
+    model = model.with_basis(last, quickly_strongest(Formed(sketch, scale), model.bases[last]))
     del sketch
     for number in range(sweeps.MOST_SWEEPS):
         held = Dense(blocks.coordinates({last: model.bases[last]}), scale, total, held=(last,))
@@ -62,7 +68,7 @@ def _in_turn(key: jax.Array, blocks: Blocks, ranks: Shape, widths: Shape) -> Mod
     return model
 
 
-_strongest, _move_others = Quick(strongest), Quick(sweeps.move_others, static=2)
+_move_others = Quick(sweeps.move_others, static=2)
 
 
 @functools.partial(Quick, static=2)

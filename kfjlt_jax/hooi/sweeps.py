@@ -21,6 +21,7 @@ from kfjlt_jax.hooi.model import (
     inside,
     lost_by_pythagoras,
     near_one,
+    principal_or_rough,
     squares,
     stepped,
     unfolded,
@@ -28,7 +29,7 @@ from kfjlt_jax.hooi.model import (
 )
 from kfjlt_jax.hooi.sources.base import Source, Unfolding, strongest
 from kfjlt_jax.multilinear.modes import Shape, replaced, without
-from kfjlt_jax.multilinear.subspace import along, principal
+from kfjlt_jax.multilinear.subspace import along
 
 # The share of the squared error that may be forecast to be left: 0.75% of the error.
 _ACCURACY = 0.015
@@ -102,6 +103,9 @@ def arranged(model: Model, goal: Goal) -> tuple[Model, jax.Array]:
     With it comes the squared error that this sheds.
     """
     shape, dtype = model.core.shape, model.core.dtype
+    tiny = not model.cut(range(len(shape))) and model.core.size <= _TINY
+    # An error that subtraction can tell is far above the roundings of the strongest direction.
+    exact = tiny | lost_by_pythagoras(model.core, goal.total)[1]
 
     def sweep(model: Model, _: jax.Array) -> tuple[Model, jax.Array, jax.Array]:
         gain = jnp.zeros_like(goal.total)
@@ -109,12 +113,12 @@ def arranged(model: Model, goal: Goal) -> tuple[Model, jax.Array]:
             if rank < shape[mode]:
                 counted = _counted(shape, goal.ranks, mode)
                 before = jnp.where(counted, unfolded(model.core, mode), 0)
-                model = model.rotated(mode, principal(near_one(before)))
+                model = model.rotated(mode, principal_or_rough(near_one(before), exact))
                 after = jnp.where(counted, unfolded(model.core, mode), 0)
                 gain += jnp.abs(squares(before[rank:]) - squares(after[rank:]))
         return model, gain, _MOST_TO_COME * gain
 
-    if not model.cut(range(len(shape))) and model.core.size <= _TINY:
+    if tiny:
         goal = goal._replace(accuracy=_MOST_TO_COME * float(jnp.finfo(dtype).eps) ** 0.75)
     unturned = Model(model.core, tuple(jnp.eye(p, dtype=dtype) for p in shape))
     (core, turns), gain = _repeat(sweep, unturned, goal, _MOST_CORE_SWEEPS)
@@ -186,12 +190,25 @@ def move_last(
     return model, gain, gain * to_come(model.core, goal.ranks, model.cut(route))
 
 
+def routed(source: Source, widths: Shape) -> Shape:
+    """The modes in a sweep's order. The last is never whole."""
+    route = source.route(widths)
+    last = [mode for mode in route if widths[mode] < source.shape[mode]][-1]
+    return (*(mode for mode in route if mode != last), last)
+
+
+def begun(source: Source, draws: Draws) -> Draws:
+    """Random `draws`, with a first basis for the last mode of a sweep."""
+    model, signs = draws
+    last = routed(source, model.core.shape)[-1]
+    return Draws(model.with_basis(last, source.start(last, model.bases[last], signs)), signs)
+
+
 def iterate(source: Source, ranks: Shape, draws: Draws) -> Model:
-    """From random `draws` to a model that is led by nearly the best one of these `ranks`."""
+    """From `draws` that have `begun` to a model led by nearly the best one of these `ranks`."""
     (model, signs), goal = draws, Goal(ranks, source.total)
-    route = source.route(model.core.shape)
-    last = model.cut(route)[-1]
-    route = (*(mode for mode in route if mode != last), last)
+    route = routed(source, model.core.shape)
+    last = route[-1]
 
     def sweep(model: Model, number: jax.Array) -> tuple[Model, jax.Array, jax.Array]:
         """Two passes: one projects the last mode for all the others, and one moves the last."""
@@ -199,5 +216,4 @@ def iterate(source: Source, ranks: Shape, draws: Draws) -> Model:
         model, gain = move_others(ranks, route, held, signs, model, number == 0)
         return move_last(goal, route, source.unfolding(model.bases, last), model, gain)
 
-    bases = replaced(model.bases, last, source.start(last, model.bases[last], signs))
-    return _repeat(sweep, model._replace(bases=bases), goal, MOST_SWEEPS)[0]
+    return _repeat(sweep, model, goal, MOST_SWEEPS)[0]

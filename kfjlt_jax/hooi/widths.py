@@ -8,9 +8,13 @@ from kfjlt_jax.multilinear.modes import Shape, without
 # Spare directions make up for a slow spectrum: subspace iteration converges at the ratio of the
 # singular values at the width and at the rank.
 _SPARE, _SPARE_SHARE = 10, 4
+# Entries of a tensor whose passes and copies are too cheap to be worth compiling more programs.
+SMALL_TENSOR = 2**20
 
 
-def widened(shape: Shape, least: Shape, affordable: Callable[[Shape], bool]) -> Shape:
+def widened(
+    shape: Shape, least: Shape, affordable: Callable[[Shape], bool] = lambda _: True
+) -> Shape:
     """`least` plus spare directions, as many as are `affordable`."""
 
     def widths(most: int) -> Shape:

@@ -75,6 +75,24 @@ def test_an_array_in_memory_is_fitted_by_blocks_in_either_layout(order, capsys):
         assert fit(sparse).rel_error <= 1.01 * np.linalg.norm(values[3:]) / np.linalg.norm(values)
 
 
+VIEWS = {
+    "the middle mode innermost": lambda X: X.transpose(0, 2, 1).copy().transpose(0, 2, 1),
+    "backwards, every other": lambda X: np.repeat(X[::-1], 2, 2)[::-1, :, ::2],
+    "broadcast": lambda X: np.broadcast_to(X[:, :1], X.shape),
+    "bytes": lambda X: np.uint8(127 + 127 * X / np.abs(X).max()),
+    "big-endian doubles": lambda X: X.astype(">f8"),
+}
+
+
+@pytest.mark.parametrize("name", VIEWS)
+def test_a_large_array_in_memory_is_read_where_it_lies_with_no_options(name, capsys):
+    array = VIEWS[name](planted((128, 120, 110), (8, 8, 8), decay=0.7))
+    before = np.array(array, np.float32)
+    check(before, kf.tucker(KEY, array, RANKS, progress=True), sweeps=5)
+    assert "pass 3" in capsys.readouterr().err
+    np.testing.assert_array_equal(np.float32(array), before)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("hold", [Counted, np.asarray])
 def test_tol_on_complex_blocks(hold):

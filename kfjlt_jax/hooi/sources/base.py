@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.hooi.model import Model, folded, unit_rows
 from kfjlt_jax.multilinear.modes import Factors, Shape
@@ -46,6 +47,9 @@ def strongest(unfolding: Unfolding, guess: jax.Array) -> jax.Array:
         return unfolding.pull(unit_rows(unfolding.coordinates(rows)))
 
     return subspace_iteration(pull, guess, jnp.ones(_POWER_STEPS, bool))
+
+
+quickly_strongest = Quick(strongest)
 
 
 class Source(Protocol):

@@ -62,12 +62,16 @@ class Dense:
         return by_shrinking(self.shape, widths)
 
     def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
-        count, n = OVERSAMPLING * len(guess), self.shape[mode]
+        return strongest(self.sketch(mode, len(guess), signs), guess)
+
+    def sketch(self, mode: int, width: int, signs: jax.Array) -> Formed:
+        """A small stand-in for a mode's unfolding, in which to seek so many directions."""
+        count, n = OVERSAMPLING * width, self.shape[mode]
         if self.held and self.values.size <= 4 * count * n:  # a sketch would save next to nothing
-            return strongest(Formed(unfolded(self.values, mode), self.scale), guess)
+            return Formed(unfolded(self.values, mode), self.scale)
         if not self.held:
             count = min(count, max(int(_UNFOLDING * self.values.size), _SMALL) // n)
-        return strongest(Formed(folded_fibres(self.values, mode, count, signs), self.scale), guess)
+        return Formed(folded_fibres(self.values, mode, count, signs), self.scale)
 
     def holding(self, mode: int, basis: jax.Array) -> "Dense":
         size = self.values.size // self.shape[mode] * len(basis)
