@@ -12,6 +12,7 @@ SECTIONS = [
     "sketches",
     "cp",
     "first_call",
+    "baseline",
     "recovery",
     "ranks",
     "tucker",

@@ -84,7 +84,7 @@ def run(quick):
         "one exact sweep of cube": exact_sweep(cube),
         "gradient, no options": gradient(cube),
         "gradient, unrolled": gradient(cube, gradient="unrolled"),
-        "gradient, unrolled, no stopping": gradient(cube, max_sweeps=30, tol=0, polish=2),
+        "gradient, unrolled, 20 sweeps": gradient(cube, max_sweeps=20, tol=0),
         "gradient, implicit": gradient(cube, gradient="implicit"),
     }
 

@@ -3,28 +3,18 @@
 Set KFJLT_BASELINE to the folder of another checkout to time that in the same run.
 """
 
-import json
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
-import numpy as np
 from tensorly.decomposition import parafac
 
+from bench.checkouts import in_each_checkout
 from bench.cp import QUICK
 from bench.timing import timed
 from bench.workloads import WORKLOADS, pines
 
-# It runs in the checkout's folder, and so imports that checkout's package.
-CHILD = """
-import json, sys, time
-import jax, numpy as np
-import kfjlt_jax as kf
-X, seconds = jax.numpy.asarray(np.load(sys.argv[1])).block_until_ready(), []
-for seed, rank in enumerate(json.loads(sys.argv[2])):
+FITS = """
+X, seconds = arrays["X"], []
+for seed, rank in enumerate(setting):
     key, start = jax.random.key(seed), time.perf_counter()
     jax.block_until_ready(kf.cp_als(key, X, rank))
     seconds.append(time.perf_counter() - start)
@@ -35,16 +25,7 @@ RANKS, LATER_CALLS, PROCESSES = range(1, 9), 7, 3
 
 def in_new_processes(X, ranks):
     """For each checkout, the seconds of a fit at each of the `ranks` in turn."""
-    checkouts = {"ours": Path(__file__).parents[1], "baseline": os.environ.get("KFJLT_BASELINE")}
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "tensor.npy"), X)
-        command = [sys.executable, "-c", CHILD, path, json.dumps(list(ranks))]
-        return {
-            name: json.loads(subprocess.check_output(command, cwd=checkout, env=environment))
-            for name, checkout in checkouts.items()
-            if checkout
-        }
+    return in_each_checkout(FITS, list(ranks), X=X)
 
 
 def loop_over_ranks(X):
