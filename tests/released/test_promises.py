@@ -1,4 +1,4 @@
-"""What was released keeps working. The files beside this were made by commit 52b8292."""
+"""What was released keeps working. The pickles are from commit 52b8292, the names up to 94eeea8."""
 
 import functools
 import inspect
