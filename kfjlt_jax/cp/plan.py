@@ -26,6 +26,7 @@ from kfjlt_jax.cp.strategy import (
     core_before_polish,
     core_width,
     gauss_newton_pays,
+    searched,
     tail_without_core,
 )
 from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
@@ -158,9 +159,7 @@ def _exact_rule(traits: Traits) -> Stalled:
 
 
 def _search(traits: Traits, options: Options) -> Search | None:
-    """There is none where the user has fixed the work, a mode, or the way to the derivative."""
-    every_mode = len(options.modes.free) == len(traits.shape)
-    if not (options.polished and options.gradient == "optimum" and every_mode):
+    if not searched(traits, options):
         return None
     modes, size, width = options.modes, capacity(options.rank), core_width(traits, options)
     rule = _BRISK if traits.sparse and not traits.small else _PATIENT

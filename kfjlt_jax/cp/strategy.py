@@ -11,6 +11,8 @@ from kfjlt_jax.cp.targets.projection import Projection
 
 # A fibre read at random costs about this many entries read in order.
 _GATHER_COST = 8
+# An easy fit takes a few times more sampled sweeps than exact ones, and still ends with exact ones.
+_SAMPLING_GAIN = 8
 # Most fibres of a sparse tensor are empty, and the error that a sample adds is a share of all that
 # the model leaves unexplained.
 _SPARSE_ROWS_PER_COMPONENT = 512
@@ -73,13 +75,26 @@ def choose_sketch(traits: Traits, options: Options) -> Strategy:
     if options.sketch != "auto":
         return _sampled(options.sketch, traits, options)
     sketched = _sampled("leverage" if traits.masked else "kfjlt", traits, options)
+    if options.sketch_size:
+        return sketched
     entries, read = math.prod(traits.shape), _fresh_rows(traits, options) * sum(traits.shape)
     # A masked exact sweep also forms a Gram matrix for each slice, so sampling pays sooner.
     large = entries >= (SMALL // 4 if traits.masked else SMALL) and 2 * read <= entries
     # Mixing is wasted if some mode still makes a pass over the tensor in every sweep.
     complete = sketched.method != "kfjlt" or len(sketched.sampled) == len(traits.shape)
-    pays = large and complete and _repays(options, reduced=sketched.projection is not None)
-    return sketched if pays or options.sketch_size else Strategy("exact")
+    if not (large and complete and _repays(options, reduced=sketched.projection is not None)):
+        return Strategy("exact")
+    if sketched.method == "kfjlt" and not sketched.projection and searched(traits, options):
+        # Mixing it all costs a dozen exact sweeps, and the search finds what a sample missed.
+        cheap = _SAMPLING_GAIN * _GATHER_COST * read <= entries
+        return _sampled("leverage", traits, options) if cheap else Strategy("exact")
+    return sketched
+
+
+def searched(traits: Traits, options: Options) -> bool:
+    """A fit has no search if the user has fixed the work, a mode, or the way to the derivative."""
+    every_mode = len(options.modes.free) == len(traits.shape)
+    return options.polished and options.gradient == "optimum" and every_mode
 
 
 def core_width(traits: Traits, options: Options) -> int | None:

@@ -115,6 +115,15 @@ def test_other_shapes_and_complex_data(shape, dtype, sketch):
     assert (fit.status, fit.sketch) == (kf.Status.CONVERGED, sketch)
 
 
+@pytest.mark.parametrize(("shape", "sketch"), [((14,) * 6, "leverage"), ((19,) * 5, "exact")])
+def test_many_short_modes_are_mixed_only_where_no_search_follows(shape, sketch):
+    X, factors = noisy_cp(shape, 3)
+    fits = [kf.cp_als(key, X, 3) for key in jax.random.split(KEY, 5)]
+    assert max(error(X, fit.cp) for fit in fits) <= 1.0005 * best(X, factors)
+    assert {(int(fit.status), fit.sketch) for fit in fits} == {(kf.Status.CONVERGED, sketch)}
+    assert jax.eval_shape(lambda X: kf.cp_als(KEY, X, 3, polish=2), X).sketch == "kfjlt"
+
+
 @pytest.mark.parametrize(
     ("options", "sketch"),
     [
