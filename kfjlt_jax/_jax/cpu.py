@@ -44,7 +44,8 @@ def kept(mask: jax.Array, x: jax.Array) -> jax.Array:
     """`jnp.where(mask, x, 0)`, by clearing bits.
 
     With the options that compile quickly, a selection amid arithmetic becomes a branch for each
-    entry, which a random mask makes five times slower.
+    entry, which a random mask makes five times slower. Bits have no transpose, so a tangent must
+    come through `jax.jvp`, and not as `x`.
     """
     if jnp.iscomplexobj(x):
         return lax.complex(kept(mask, x.real), kept(mask, x.imag))

@@ -13,7 +13,6 @@ from jax import lax
 from kfjlt_jax._jax import lapack
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.keys import for_each_key
-from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._numerics import (
     abs2,
     adjoint,
@@ -156,7 +155,7 @@ def principal_or_rough(matrix: jax.Array, exact: jax.Array) -> jax.Array:
     def rough(matrix: jax.Array) -> jax.Array:
         return adjoint(lapack.eigh(jnp.nan_to_num(gram_of(matrix)))[1])[::-1]
 
-    return lax.cond(any_in_batch(exact), principal, rough, matrix)
+    return lax.cond(exact, principal, rough, matrix)
 
 
 def hosvd(model: Model) -> Model:

@@ -86,7 +86,8 @@ class Dense:
 
     def mttkrps_change(self, tangent: Self, factors: jax.Array) -> Factors:
         rows = unstack(factors.conj(), self.shape)
-        found = tangent_mttkrps(self.seen(tangent.values), rows, self.sharded)
+        seen = jax.jvp(self.seen, (self.values,), (tangent.values,))[1]
+        found = tangent_mttkrps(seen, rows, self.sharded)
         return tuple(scaled(rhs, 1 / self.scale) for rhs in found)
 
     def equations(
