@@ -71,7 +71,7 @@ def _least_missed(model: Model, tensor: Whole) -> tuple[Model, jax.Array]:
     suspects = jnp.argsort(jnp.where(live, coverage * apart * weights**2, jnp.inf))[:_SUSPECTS]
     # In each mode the refit stays within the span of the factor, so it works in a basis of that.
     small = Model(weights, padded(matmul(grams, adjoint(whitening)), max(len(weights), _SHORTEST)))
-    refits, losses = lax.map(functools.partial(_without, small, tensor.total), suspects)
+    refits, losses = jax.vmap(functools.partial(_without, small, tensor.total))(suspects)
     losses = jnp.where(live[suspects], coverage[suspects] * jnp.maximum(losses, 0), jnp.inf)
     weights, coordinates = jax.tree.map(lambda x: x[losses.argmin()], refits)
     mixture = matmul(coordinates[..., : len(weights)], whitening)

@@ -38,7 +38,9 @@ def solve(
 
 def apply_inverse(inverse: jax.Array, rhs: jax.Array) -> jax.Array:
     """Solve with the matrix whose `inverse_cholesky` this is."""
-    return times(adjoint(inverse), times(inverse, rhs))
+    # `triu` changes no entry. It keeps the transpose out of the product, where XLA's CPU backend
+    # would take four times as long over a batch.
+    return times(jnp.triu(adjoint(inverse)), times(inverse, rhs))
 
 
 @jax.custom_jvp
