@@ -117,7 +117,7 @@ def _settled(rows: jax.Array) -> jax.Array:
         new = orthonormal(old, 1)
         return new, abs2(new - old).sum(1).max() > (8 * len(rows)) ** -2, rounds + 1
 
-    start = rows, jnp.bool_(True), jnp.int32(0)
+    start: tuple[jax.Array, ...] = rows, jnp.bool_(True), jnp.int32(0)
     return lax.while_loop(lambda s: s[1] & (s[2] < _CHOLESKY_ROUNDS), improve, start)[0]
 
 

@@ -133,7 +133,7 @@ def _add_fibres(
     fibres = unfolded(block, axes.index(mode)) if across else block.reshape(-1, block.shape[-1])
     count = sums[0].shape[across]
     size = min(max(count // _RUNS, 1), fibres.shape[across])
-    repeated = jnp.resize(signs, len(signs) + size)
+    repeated = jnp.resize(signs, (len(signs) + size,))
 
     def add(sums: Sketches, cut: Slice, first: jax.Array, new: jax.Array) -> Sketches:
         def added(copy: int, total: jax.Array) -> jax.Array:
