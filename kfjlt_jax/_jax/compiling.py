@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 # A solver is hundreds of small kernels between library products. With these options XLA's CPU
 # backend compiles them in about a third of the time, and they run as fast.
@@ -22,6 +23,10 @@ _UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
 
 def staged(*trees: Any) -> bool:
     """Whether the caller is inside a transformation, of these arrays or of anything."""
+    with jax.core.eval_context():
+        untraced = get_opaque_trace_state()
+    if get_opaque_trace_state() == untraced:  # the test below takes a hundred times as long
+        return False
     leaves = [*jax.tree.leaves(trees), jax.device_put(np.int32(0))]
     return any(isinstance(x, jax.core.Tracer) for x in leaves)
 

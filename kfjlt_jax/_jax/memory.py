@@ -14,6 +14,13 @@ from jax.typing import DTypeLike
 _ALIGNMENT = 64  # bytes: a CPU device uses such a buffer in place, and copies any other
 
 
+def aligned(entries: int, dtype: DTypeLike) -> np.ndarray:
+    """An unfilled vector that a CPU device uses in place."""
+    size = entries * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype)
+
+
 def private_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """`values` as `dtype`, such that `jax.device_put` shares no memory with their owner.
 
@@ -22,9 +29,7 @@ def private_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """
     if not values.flags.c_contiguous:  # JAX must copy these, and reorders faster than NumPy
         return values.astype(dtype, copy=False)
-    size = values.size * np.dtype(dtype).itemsize
-    room = np.empty(size + _ALIGNMENT, np.uint8)
-    copy = room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(values.shape)
+    copy = aligned(values.size, dtype).reshape(values.shape)
     np.copyto(copy, values, casting="unsafe")
     return copy
 

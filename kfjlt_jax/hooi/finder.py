@@ -42,8 +42,10 @@ class Finder(abc.ABC):
 
     def truncated(self, ranks: Shape, model: Model) -> TuckerFit:
         """The fit that leads a wider `model`."""
-        model = _leading(ranks, model)
-        return _as_fit(model, self.squared_error(model), self.scale, self.total)
+        model, fit, unsure = _leading(ranks, model, self.scale, self.total)
+        if jax.device_get(unsure):
+            return _as_fit(model, self.residual(model), self.scale, self.total)
+        return fit
 
 
 def as_fit(model: Model, lost: jax.Array, scale: jax.Array, total: jax.Array) -> TuckerFit:
@@ -57,5 +59,9 @@ _as_fit, _lost = Quick(as_fit, optimised=False), Quick(lost_by_pythagoras, optim
 
 
 @functools.partial(Quick, static=1, optimised=False)
-def _leading(ranks: Shape, model: Model) -> Model:
-    return canonical(model.leading(ranks))
+def _leading(
+    ranks: Shape, model: Model, scale: jax.Array, total: jax.Array
+) -> tuple[Model, TuckerFit, jax.Array]:
+    model = canonical(model.leading(ranks))
+    lost, unsure = lost_by_pythagoras(model.core, total)
+    return model, as_fit(model, lost, scale, total), unsure

@@ -15,25 +15,21 @@ from kfjlt_jax.hooi.sources.blocks import Blocks
 from kfjlt_jax.hooi.sources.checks import check_norm, complete
 from kfjlt_jax.hooi.sources.dense import Dense, Sharded
 from kfjlt_jax.hooi.sources.entries import Entries
-from kfjlt_jax.hooi.sources.resident import Resident, is_in_memory
-from kfjlt_jax.hooi.streaming import fits_in_turn
-from kfjlt_jax.hooi.widths import SMALL_TENSOR
+from kfjlt_jax.hooi.sources.resident import Resident, is_resident
 from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape
 from kfjlt_jax.inputs.containers import unwrap
-from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, has_blocks
+from kfjlt_jax.inputs.reading import has_blocks
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.blocks import lay_out
 from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.multilinear.sorting import first_of_equals, in_parts, known, slice_orders
 from kfjlt_jax.sparse import Sparse
 
-# Bytes of an array that may simply be copied to the device, unless `max_memory` says otherwise.
-_COPIED = 2**25
+# By default so many bytes are copied to the device whole. Blocks cost an array in memory little
+# time, and one on disk much.
+_COPIED_FROM_MEMORY, _COPIED_FROM_DISK = 2**22, 2**25
 _COPIES = 4  # of such an array, while it is read, cast and decomposed
-# By default a larger one is read within this share of its size.
-_SHARE = 1 / 2
-_UNFOLDINGS = 1 / 4  # their share of the memory; the blocks leave about that much
 
 
 def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> Shape:
@@ -65,27 +61,18 @@ def refuse_compressed(X: Any) -> None:
         )
 
 
-def as_blocks(X: Any, ranks: Any, max_memory: int | None, progress: bool) -> Blocks | None:
+def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
     """A reader, if `X` is an array outside JAX that should not be copied whole."""
     array = unwrap(X, "X")
     if not has_blocks(array):
         return None
-    shape, dtype = tuple(array.shape), working_dtype(array.dtype)
-    check_tensor_shape(shape)
-    size = math.prod(shape) * dtype.itemsize
-    if size * _COPIES <= max_memory if max_memory else math.prod(shape) <= SMALL_TENSOR:
-        return None
-    default = min(int(_SHARE * size), DEFAULT_MEMORY)
-    room = int(_UNFOLDINGS * (max_memory or default)) // dtype.itemsize
-    if max_memory is None and size <= _COPIED:
-        # Blocks serve a modest array only where they cost it no speed.
-        suited = ranks is not None and fits_in_turn(shape, checked_ranks(ranks, shape, dtype), room)
-        if not (suited and is_in_memory(array)):
-            return None
-    cuts = block_slices(array, max_memory, default)
-    if is_in_memory(array):
-        return Resident(array, cuts, room, progress, memory=max_memory or default)
-    return Blocks(array, cuts, room, progress)
+    check_tensor_shape(tuple(array.shape))
+    kind, most = (
+        (Resident, _COPIED_FROM_MEMORY) if is_resident(array) else (Blocks, _COPIED_FROM_DISK)
+    )
+    size = math.prod(array.shape) * working_dtype(array.dtype).itemsize
+    copied = size <= (max_memory // _COPIES if max_memory else most)
+    return None if copied else kind(array, max_memory, progress)
 
 
 def dense_source(X: Any) -> tuple[Source, jax.Array]:

@@ -128,40 +128,34 @@ class Draws(NamedTuple):
     signs: jax.Array
 
 
+@functools.partial(Quick, static=3)
 def drawn(shape: Shape, widths: Shape, dtype: np.dtype, key: jax.Array) -> Draws:
     cut = {k: (p, n) for k, (p, n) in enumerate(zip(widths, shape, strict=True)) if p < n}
-    sizes = [_SIGNS, math.prod(widths), *map(math.prod, cut.values())]
+    sizes = [_SIGNS, *map(math.prod, cut.values())]
 
     def draw(key: jax.Array) -> jax.Array:  # the same numbers in either precision
         return jax.random.uniform(key, (sum(sizes),), np.float32, -1, 1)
 
     numbers = for_each_key(draw, key).astype(dtype)
-    signs, core, *parts = jnp.split(numbers, np.cumsum(sizes)[:-1])
+    signs, *parts = jnp.split(numbers, np.cumsum(sizes)[:-1])
     rows = {k: part.reshape(cut[k]) for k, part in zip(cut, parts, strict=True)}
     bases = (
         rows[k] * (3 / n) ** 0.5 if k in cut else jnp.eye(n, dtype=dtype)
         for k, n in enumerate(shape)
     )
-    return Draws(Model(core.reshape(widths), tuple(bases)), jnp.copysign(1, signs.real))
+    return Draws(Model(jnp.resize(signs, widths), tuple(bases)), jnp.copysign(1, signs.real))
 
 
-quickly_drawn = Quick(drawn, static=3)
-
-
-def principal_or_rough(matrix: jax.Array, exact: jax.Array) -> jax.Array:
-    """`principal`. Unless it must be `exact`, directions are sorted only as far as their energies
-    differ by a rounding of the largest, which takes a third of the time."""
-
-    def rough(matrix: jax.Array) -> jax.Array:
-        return adjoint(lapack.eigh(jnp.nan_to_num(gram_of(matrix)))[1])[::-1]
-
-    return lax.cond(exact, principal, rough, matrix)
+def rough_principal(matrix: jax.Array) -> jax.Array:
+    """`principal` in a third of the time. Directions are sorted only as far as their energies
+    differ by a rounding of the largest."""
+    return adjoint(lapack.eigh(jnp.nan_to_num(gram_of(matrix)))[1])[::-1]
 
 
 def hosvd(model: Model) -> Model:
-    """The same tensor, with each mode's slices of the core orthogonal and the strongest first."""
+    """The same tensor, with each mode's slices of the core about orthogonal and in order."""
     for mode in range(model.core.ndim):
-        model = model.rotated(mode, principal(near_one(unfolded(model.core, mode))))
+        model = model.rotated(mode, rough_principal(near_one(unfolded(model.core, mode))))
     return model
 
 

@@ -14,31 +14,13 @@ from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.hooi.derivative import with_derivative
 from kfjlt_jax.hooi.finder import Finder, as_fit
-from kfjlt_jax.hooi.model import (
-    Draws,
-    Model,
-    canonical,
-    drawn,
-    hosvd,
-    lost_by_pythagoras,
-    quickly_drawn,
-)
+from kfjlt_jax.hooi.model import Model, canonical, lost_by_pythagoras
 from kfjlt_jax.hooi.result import TuckerFit
-from kfjlt_jax.hooi.sources.base import Source, core_of, quickly_strongest
-from kfjlt_jax.hooi.sources.dense import Dense
+from kfjlt_jax.hooi.sources.base import Source
+from kfjlt_jax.hooi.sources.dense import Sharded
 from kfjlt_jax.hooi.sources.entries import Entries
-from kfjlt_jax.hooi.sweeps import Goal, arranged, begun, iterate, routed
-from kfjlt_jax.hooi.widths import SMALL_TENSOR
+from kfjlt_jax.hooi.sweeps import search
 from kfjlt_jax.multilinear.modes import Shape
-
-
-def _search(ranks: Shape, key: jax.Array, source: Source) -> Model:
-    widths = source.widths(ranks)
-    draws = drawn(source.shape, widths, source.values.dtype, key)
-    if widths != source.shape:
-        return iterate(source, ranks, begun(source, draws))
-    whole = draws.model._replace(core=core_of(source, draws.model.bases))
-    return arranged(hosvd(whole), Goal(ranks, source.total))[0]
 
 
 def _squared_error(source: Source, model: Model) -> jax.Array:
@@ -52,7 +34,7 @@ def traced_fit(ranks: Shape, key: jax.Array, source: Source, values: jax.Array) 
     """The fit as one program, with its derivative by the source's `values`."""
 
     def fit(key: jax.Array, source: Source, values: jax.Array) -> TuckerFit:
-        model = canonical(_search(ranks, key, source).leading(ranks))
+        model = canonical(search(ranks, key, source).leading(ranks))
         found = as_fit(model, _squared_error(source, model), source.scale, source.total)
         return with_derivative(found, source, values)
 
@@ -61,7 +43,7 @@ def traced_fit(ranks: Shape, key: jax.Array, source: Source, values: jax.Array) 
 
 @functools.partial(Quick, static=1)
 def _placed_search(ranks: Shape, key: jax.Array, source: Source) -> Model:
-    return on_auto_axes(functools.partial(_search, ranks), key, source)
+    return on_auto_axes(functools.partial(search, ranks), key, source)
 
 
 @Quick
@@ -74,33 +56,16 @@ class InMemory(Finder):
 
     def __init__(self, key: jax.Array, source: Source) -> None:
         self._key, self._source = key, source
-        self.shape, self.dtype = source.shape, source.values.dtype
+        self.shape, self.dtype = source.shape, source.dtype
         self.scale, self.total = source.scale, source.total
 
     def search(self, ranks: Shape) -> Model:
-        return _placed_search(ranks, self._key, self._source)
+        """Stage by stage, unless the source may lie on a mesh: XLA must then place it all."""
+        whole = isinstance(self._source, Sharded | Entries)
+        return (_placed_search if whole else search)(ranks, self._key, self._source)
 
     def residual(self, model: Model) -> jax.Array:
         return _placed_residual(self._source, model)
-
-
-class LargeDense(InMemory):
-    """The first sketch is a program of its own: compiled quickly, its pass is not vectorised."""
-
-    _source: Dense
-
-    def search(self, ranks: Shape) -> Model:
-        source, widths = self._source, self._source.widths(ranks)
-        if widths == self.shape:
-            return super().search(ranks)
-        model, signs = quickly_drawn(self.shape, widths, self.dtype, self._key)
-        last = routed(source, widths)[-1]
-        basis = quickly_strongest(_sketch(source, last, widths[last], signs), model.bases[last])
-        return _iterate(ranks, source, Draws(model.with_basis(last, basis), signs))
-
-
-_sketch = jax.jit(Dense.sketch, static_argnums=(1, 2))
-_iterate = Quick(lambda ranks, source, draws: iterate(source, ranks, draws), static=1)
 
 
 class Unformable(InMemory):
@@ -121,5 +86,4 @@ class Unformable(InMemory):
 def in_memory(key: jax.Array, source: Source) -> Finder:
     if isinstance(source, Entries) and not source.is_formable:
         return Unformable(key, source)
-    large = type(source) is Dense and source.values.size > SMALL_TENSOR
-    return (LargeDense if large else InMemory)(key, source)
+    return InMemory(key, source)

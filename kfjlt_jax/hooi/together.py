@@ -13,10 +13,11 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import scaled
-from kfjlt_jax.hooi.model import Model, hosvd, quickly_drawn, squares, stepped, unfolded
-from kfjlt_jax.hooi.sources.base import Formed, strongest
+from kfjlt_jax.hooi.core import Goal, arranged, to_come
+from kfjlt_jax.hooi.model import Model, drawn, hosvd, squares, stepped, unfolded
+from kfjlt_jax.hooi.sources.base import STEPS_ON_TENSOR, Formed, strongest
 from kfjlt_jax.hooi.sources.blocks import Blocks, ByMode
-from kfjlt_jax.hooi.sweeps import Goal, arranged, beside, probes, to_come
+from kfjlt_jax.hooi.sweeps import beside, probes
 from kfjlt_jax.hooi.widths import unfolding_size, widened
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.multilinear.subspace import along
@@ -30,7 +31,7 @@ _ACCURACY = 5e-3
 def search(key: jax.Array, blocks: Blocks, ranks: Shape) -> Model:
     """A wider model, led by nearly the best one of these `ranks`."""
     widths, formed = _layout(blocks.shape, ranks, blocks.room)
-    model = quickly_drawn(blocks.shape, widths, blocks.dtype, key).model
+    model = drawn(blocks.shape, widths, blocks.dtype, key).model
     cut = model.cut(range(len(widths)))
     unformed = tuple(k for k in cut if k not in formed)
 
@@ -39,7 +40,7 @@ def search(key: jax.Array, blocks: Blocks, ranks: Shape) -> Model:
 
     pulls = pulled_in_a_pass(model, widths)
     sketches = blocks.project(model.bases, formed)[1] if formed or not cut else {}
-    scale, total = blocks.scale_and_total()
+    scale, total = blocks.scale, blocks.total
     bases = _from_sketches(model.bases, sketches, pulls, scale)
     del sketches
     for _ in range(_MOST_ROUNDS):
@@ -79,7 +80,8 @@ def _from_sketches(bases: Factors, sketches: ByMode, pulls: ByMode, scale: jax.A
 
     def start(mode: int, basis: jax.Array) -> jax.Array:
         if mode in sketches:
-            return strongest(Formed(unfolded(sketches[mode], mode), scale), basis)
+            sketch = Formed(unfolded(sketches[mode], mode), scale)
+            return strongest(STEPS_ON_TENSOR, sketch, basis)
         return stepped(basis, pulls[mode]) if mode in pulls else basis
 
     return tuple(start(*own) for own in enumerate(bases))

@@ -65,11 +65,7 @@ def tucker(
         tol = _checked_tolerance(tol, traced)
 
     finder: Finder
-    if (
-        sparse is None
-        and not traced
-        and (blocks := inputs.as_blocks(X, ranks, max_memory, progress))
-    ):
+    if sparse is None and not traced and (blocks := inputs.as_blocks(X, max_memory, progress)):
         finder = Streamed(key, blocks)
     else:
         source, values = inputs.dense_source(X) if sparse is None else inputs.sparse_source(sparse)

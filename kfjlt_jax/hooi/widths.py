@@ -1,15 +1,21 @@
 """How many directions to carry for each mode, from shapes alone."""
 
 import math
+import operator
 from collections.abc import Callable
 
 from kfjlt_jax.multilinear.modes import Shape, without
 
 # Spare directions make up for a slow spectrum: subspace iteration converges at the ratio of the
 # singular values at the width and at the rank.
-_SPARE, _SPARE_SHARE = 10, 4
-# Entries of a tensor whose passes and copies are too cheap to be worth compiling more programs.
-SMALL_TENSOR = 2**20
+_SPARE, _SPARE_SHARE = 6, 4
+_VECTOR = 8  # products take as long for any width up to the next multiple of this
+# Shares of the tensor, which together keep the extra memory under half of it: the largest product,
+# an unfolding, of which there may be a transposed copy, and the core, of which there are several.
+_PRODUCT, UNFOLDING, _CORE = 0.28, 1 / 8, 1 / 24
+# Ranks too large for those shares may take this much more for spare directions, which save sweeps.
+_GROWTH = 1.5
+NEGLIGIBLE = 2**17  # entries that are not worth saving
 
 
 def widened(
@@ -17,12 +23,39 @@ def widened(
 ) -> Shape:
     """`least` plus spare directions, as many as are `affordable`."""
 
-    def widths(most: int) -> Shape:
-        wanted = (r + min(max(_SPARE, r // _SPARE_SHARE), most) for r in least)
-        return tuple(map(min, wanted, shape))
+    wanted = [-(-(r + max(_SPARE, r // _SPARE_SHARE)) // _VECTOR) * _VECTOR for r in least]
 
-    options = map(widths, range(max(_SPARE, max(least) // _SPARE_SHARE), 0, -1))
+    def widths(most: int) -> Shape:
+        return tuple(min(r + most, p, n) for r, p, n in zip(least, wanted, shape, strict=True))
+
+    options = map(widths, range(max(map(operator.sub, wanted, least)), 0, -1))
     return next(filter(affordable, options), widths(0))
+
+
+def dense_widths(shape: Shape, ranks: Shape) -> Shape:
+    """The widths for a dense tensor whose unfoldings are formed."""
+    most = max(math.prod(shape), _GROWTH * _needed(shape, ranks))
+    return widened(shape, ranks, lambda widths: _needed(shape, widths) <= most)
+
+
+def product_room(shape: Shape, widths: Shape) -> float:
+    """The share of a dense tensor that a product may have. Large widths need more in any case."""
+    size = math.prod(shape)
+    return max(_PRODUCT * max(size, _needed(shape, widths)), NEGLIGIBLE) / size
+
+
+def _needed(shape: Shape, widths: Shape) -> float:
+    """The size of a tensor in whose memory these widths are modest."""
+    cut = (k for k, n in enumerate(shape) if widths[k] < n)
+    parts = [(unfolding_size(shape, widths, k), UNFOLDING) for k in cut]
+    parts += [(held_size(shape, widths), _PRODUCT), (math.prod(widths), _CORE)]
+    largest = max(size for size, _ in parts)
+    return max(size / share for size, share in parts) if largest > NEGLIGIBLE else 0
+
+
+def held_size(shape: Shape, widths: Shape) -> int:
+    """The entries of a tensor that is projected in the mode that shrinks most."""
+    return min(math.prod(shape) // n * p for n, p in zip(shape, widths, strict=True))
 
 
 def by_shrinking(shape: Shape, widths: Shape) -> Shape:

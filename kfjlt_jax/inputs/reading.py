@@ -100,13 +100,18 @@ def block_slices(
     return [tuple(cut[k] for k in place) for cut in itertools.product(*cuts)]
 
 
+def mapping_of(array: np.ndarray) -> mmap.mmap | None:
+    """The mapped file that `array` is a view of."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return owner if isinstance(owner, mmap.mmap) else None
+
+
 def release_pages(array: Any) -> None:
     """Unmap the pages read from a memmap, which would otherwise count as our memory."""
     # A copy-on-write map keeps the user's changes in those pages, so it is left alone.
     if not isinstance(array, np.memmap) or array.mode == "c" or not hasattr(mmap, "MADV_DONTNEED"):
         return
-    base: Any = array
-    while isinstance(base, np.ndarray):
-        base = base.base
-    if isinstance(base, mmap.mmap):
-        base.madvise(mmap.MADV_DONTNEED)
+    if mapping := mapping_of(array):
+        mapping.madvise(mmap.MADV_DONTNEED)

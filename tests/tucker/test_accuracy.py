@@ -10,6 +10,8 @@ from tensorly.decomposition import tucker as tensorly_tucker
 
 import kfjlt_jax as kf
 from bench import workloads
+from kfjlt_jax.hooi.inputs import dense_source
+from tests.cp.reference import gaussian
 from tests.tucker.reference import (
     KEY,
     RANKS,
@@ -54,10 +56,23 @@ def test_spikes_that_share_a_bucket_of_the_sketch_are_not_lost():
         assert kf.tucker(jax.random.key(seed), X, TWELVE).rel_error <= 1.01 * best
 
 
-def test_indian_pines_is_within_a_percent_of_tensorly():
+def test_indian_pines_is_within_a_quarter_of_a_percent_of_tensorly():
     X, ranks = workloads.pines(), (30, 30, 10)
     best = error(X, tensorly_tucker(X, ranks, init="random", n_iter_max=8, tol=0, random_state=0))
-    assert max(error(X, kf.tucker(key, X, ranks).tucker) for key in KEYS) <= 1.01 * best
+    assert max(error(X, kf.tucker(key, X, ranks).tucker) for key in KEYS) <= 1.0025 * best
+
+
+def test_a_mode_that_is_held_may_turn_within_its_span():
+    Z, rng = planted(dtype=np.complex64), np.random.default_rng(0)
+
+    def rows(count, length):
+        return np.linalg.qr(gaussian(rng, (length, count), Z.dtype))[0].T
+
+    bases = [rows(8, n) for n in SHAPE]
+    held = dense_source(Z)[0].holding(bases, 2)
+    bases[2] = rows(8, 8) @ bases[2]
+    expected = np.einsum("ijk,bj,ck->ibc", Z, bases[1].conj(), bases[2].conj())
+    assert gap(held.unfolding(bases, 0).matrix, unfolded(expected, 0)) < 1e-5
 
 
 def test_real_data_with_one_long_mode():

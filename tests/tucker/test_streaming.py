@@ -8,6 +8,7 @@ import xarray
 import zarr
 
 import kfjlt_jax as kf
+from kfjlt_jax.hooi.sources import resident
 from tests.tucker.reference import KEY, RANKS, check, error, planted, spikes
 
 SHAPE, CHUNKS = (96, 120, 110), (8, 40, 110)
@@ -57,6 +58,29 @@ def test_blocks_keep_to_the_memory_and_passes_are_few(share, passes, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.parametrize(("memory", "swept"), [(2**34, True), (2 * X.nbytes, False)])
+def test_a_memmap_is_swept_only_if_it_stays_in_the_page_cache(memory, swept, tmp_path, monkeypatch):
+    monkeypatch.setattr(resident, "host_bytes", lambda: memory)
+    mapped = memmap(X, tmp_path)
+    assert resident.is_resident(mapped) == swept
+    check(X, kf.tucker(KEY, mapped, RANKS, max_memory=MEMORY), sweeps=5)
+
+
+def test_changes_to_a_copy_on_write_memmap_are_fitted_and_kept(tmp_path):
+    np.save(tmp_path / "x.npy", 0 * X)
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="c")
+    mapped[:] = X
+    check(X, kf.tucker(KEY, mapped, RANKS, max_memory=MEMORY), sweeps=5)
+    np.testing.assert_array_equal(mapped, X)
+
+
+def test_a_long_mode_is_not_swept_if_its_unfolding_exceeds_the_memory():
+    long, ranks = planted((12000, 10, 10), (8, 8, 8), decay=0.7), (8, 8, 8)
+    assert not resident.Resident(long, long.nbytes, False).can_hold(ranks)
+    fit = kf.tucker(KEY, long, ranks, max_memory=long.nbytes)
+    assert error(long, fit.tucker) <= 0.1 / np.hypot(1, 0.1)  # that of the planted model
+
+
 def test_a_small_error_takes_one_more_pass_and_is_true():
     counted = Counted(planted(SHAPE, noise=1e-4))
     check(counted.array, kf.tucker(KEY, counted, RANKS, max_memory=MEMORY), sweeps=2)
@@ -99,6 +123,10 @@ def test_tol_on_complex_blocks(hold):
     Z = planted(SHAPE, (8, 8, 8), 0.01, np.complex64, decay=0.7)
     model = kf.tucker(KEY, hold(Z), tol=0.011, max_memory=2 * Z.nbytes).tucker
     assert (model.core.shape, error(Z, model) <= 0.011) == ((8, 8, 8), True)
+
+
+def test_full_ranks_reproduce_an_array_in_memory():
+    assert error(X, kf.tucker(KEY, X, SHAPE).tucker) < 1e-5
 
 
 def test_a_gap_is_refused_with_its_place():

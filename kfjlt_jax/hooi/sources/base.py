@@ -1,9 +1,11 @@
 """What the iteration asks of a tensor."""
 
+import functools
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import matmul, scaled
@@ -14,7 +16,8 @@ from kfjlt_jax.multilinear.subspace import subspace_iteration
 
 # A sketch has this many columns for each direction that is sought in it.
 OVERSAMPLING = 32
-_POWER_STEPS = 3  # on a sketch, where they cost no pass
+# Power steps on a sketch of the tensor, where a poor basis costs two passes, and on a projection.
+STEPS_ON_TENSOR, STEPS_ON_PROJECTION = 3, 2
 
 
 class Unfolding(Protocol):
@@ -40,33 +43,28 @@ class Formed(NamedTuple):
         return scaled(matmul(basis.conj(), self.matrix), 1 / self.scale)
 
 
-def strongest(unfolding: Unfolding, guess: jax.Array) -> jax.Array:
+@functools.partial(Quick, static=1)
+def strongest(steps: int, unfolding: Unfolding, guess: jax.Array) -> jax.Array:
     """About the leading left singular vectors of an unfolding, as rows."""
 
     def pull(rows: jax.Array) -> jax.Array:
         return unfolding.pull(unit_rows(unfolding.coordinates(rows)))
 
-    return subspace_iteration(pull, guess, jnp.ones(_POWER_STEPS, bool))
+    return subspace_iteration(pull, guess, jnp.ones(steps, bool))
 
 
-quickly_strongest = Quick(strongest)
-
-
-class Source(Protocol):
-    """A pytree. All its answers are for the tensor divided by `scale`, a power of two."""
-
-    @property
-    def values(self) -> jax.Array: ...
+class Swept(Protocol):
+    """What sweeps ask of a tensor. All its answers are in units of one power of two."""
 
     @property
     def shape(self) -> Shape: ...
 
     @property
-    def scale(self) -> jax.Array: ...
+    def dtype(self) -> np.dtype: ...
 
     @property
     def total(self) -> jax.Array:
-        """The squared norm."""
+        """The squared norm. It may be known only after the `start`."""
 
     def widths(self, ranks: Shape) -> Shape:
         """The directions to carry for each mode."""
@@ -77,10 +75,20 @@ class Source(Protocol):
     def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
         """A basis for about a mode's strongest directions, from a random one and random signs."""
 
-    def holding(self, mode: int, basis: jax.Array) -> "Source":
-        """A source that is as good or faster, for as long as `mode` keeps this `basis`."""
+    def holding(self, bases: Factors, mode: int) -> "Source":
+        """A source that is as good or faster, for as long as `mode` keeps the span of its basis."""
 
     def unfolding(self, bases: Factors, mode: int) -> Unfolding: ...
+
+
+class Source(Swept, Protocol):
+    """A tensor that JAX holds, as a pytree. The unit of its answers is `scale`."""
+
+    @property
+    def values(self) -> jax.Array: ...
+
+    @property
+    def scale(self) -> jax.Array: ...
 
     def residual(self, model: Model) -> jax.Array:
         """The squared error of a model whose core holds the tensor's coordinates."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from tqdm.auto import tqdm
@@ -17,7 +18,7 @@ from kfjlt_jax.hooi.model import Model, squares, unfolded
 from kfjlt_jax.hooi.sources.checks import check_norm, complete
 from kfjlt_jax.hooi.sources.dense import difference
 from kfjlt_jax.inputs.arrays import real_dtype, working_dtype
-from kfjlt_jax.inputs.reading import release_pages
+from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, release_pages
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.coordinates import coordinates
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
@@ -25,29 +26,40 @@ from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 ByMode = dict[int, jax.Array]
 Cuts = list[tuple[slice, ...]]
 
+_SHARE = 1 / 2  # of the tensor's size: the memory to work in, by default
+UNFOLDINGS = 1 / 4  # their share of the memory; the blocks leave about that much
+
 
 @dataclasses.dataclass
 class Blocks:
-    """Each method is one pass over the `array`. Unlike a `Source`, it divides by no scale."""
+    """Each method is one pass over the `array`. Projections are divided by no scale."""
 
     array: Any
-    cuts: Cuts
-    room: int  # the entries that the unfoldings of one pass may have
+    max_memory: int | None
     progress: bool
-    norm: float = math.nan  # found by the first pass
     passes: int = 0
+    # As `products.scale_and_total` gives them, once there has been a pass.
+    scale: jax.Array = dataclasses.field(init=False)
+    total: jax.Array = dataclasses.field(init=False)
 
     @property
     def shape(self) -> Shape:
         return tuple(self.array.shape)
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         return working_dtype(self.array.dtype)
 
-    def scale_and_total(self) -> tuple[jax.Array, jax.Array]:
-        """As `products.scale_and_total`, once there has been a pass."""
-        return products.scale_and_total(jax.device_put(real_dtype(self.dtype).type(self.norm)))
+    @property
+    def memory(self) -> int:
+        """The bytes to work in."""
+        size = math.prod(self.shape) * self.dtype.itemsize
+        return self.max_memory or min(int(_SHARE * size), DEFAULT_MEMORY)
+
+    @property
+    def room(self) -> int:
+        """The entries that the unfoldings of one pass may have."""
+        return int(UNFOLDINGS * self.memory) // self.dtype.itemsize
 
     def project(self, bases: Factors, modes: list[int]) -> tuple[jax.Array, ByMode]:
         """The core, and for each of the `modes` the tensor with all the others projected."""
@@ -61,79 +73,85 @@ class Blocks:
         sums = {k: zeros((len(own), self.shape[k]), self.dtype) for k, own in tests.items()}
         return self._summed(_add_pulls, sums, bases, tests)
 
-    def residual(self, model: Model, scale: jax.Array) -> jax.Array:
+    def residual(self, model: Model) -> jax.Array:
         """The squared error of a model of the tensor divided by `scale`."""
-        return self._summed(_add_residual, zeros((), scale.dtype), model, scale)
+        return self._summed(_add_residual, zeros((), self.scale.dtype), model, self.scale)
 
     def _summed(self, add: Any, sums: Any, *args: Any) -> Any:
-        return self._pass(self.cuts, self._read(), add, sums, *args)
+        cuts = block_slices(self.array, self.max_memory, self.memory)
+        return self._pass(cuts, self._read(cuts), add, sums, *args)
 
-    def _read(self) -> Iterator[jax.Array]:
-        for cut in self.cuts:
+    def _read(self, cuts: Cuts) -> Iterator[jax.Array]:
+        for cut in cuts:
             yield complete(self.array[cut])
             release_pages(self.array)
 
     def _pass(self, cuts: Cuts, blocks: Iterator[Any], add: Any, sums: Any, *args: Any) -> Any:
         """`sums = add(sums, block, start, *args)` for the `blocks` that lie at these `cuts`."""
-        self.passes, norm = self.passes + 1, 0.0
+        self.passes += 1
         bar = tqdm(cuts, f"tucker, pass {self.passes}", unit="block", disable=not self.progress)
         # A compiled call takes a NumPy array in a fraction of the time that `device_put` does.
         with jax.transfer_guard_host_to_device("allow"):
+            blocks = self._measuring(cuts, blocks) if self.passes == 1 else blocks
             for cut, block in zip(bar, blocks, strict=True):
                 # This block was read while the last was added. The reader gets no further ahead.
-                sums, start = jax.block_until_ready(sums), tuple(int(s.start) for s in cut)
-                if self.passes == 1:
-                    norm = math.hypot(norm, jax.device_get(_norm.outermost(block)))
-                    check_norm(norm, block, f" in the block at {start}")
-                sums = add(sums, block, np.array(start, np.int32), *args)
-        self.norm = norm if self.passes == 1 else self.norm
+                sums = jax.block_until_ready(sums)
+                sums = add(sums, block, np.array([s.start for s in cut], np.int32), *args)
         return jax.block_until_ready(sums)
 
+    def _measuring(self, cuts: Cuts, blocks: Iterator[Any]) -> Iterator[Any]:
+        """The `blocks`, whose norm is found and checked on the way."""
+        norm = 0.0
+        for cut, block in zip(cuts, blocks, strict=True):
+            own = _norm(block)
+            yield block  # so that it is being added while this waits
+            norm = math.hypot(norm, jax.device_get(own))
+            check_norm(norm, block, f" in the block at {tuple(int(s.start) for s in cut)}")
+        self.scale, self.total = products.scale_and_total(real_dtype(self.dtype).type(norm))
 
-def zeros(shape: Shape, dtype: np.dtype) -> jax.Array:
-    return jax.device_put(np.zeros(shape, dtype))
 
-
+zeros = Quick(jnp.zeros, static=2)
 _norm = Quick(products.norm)
 _adding = functools.partial(Quick, donated=1)
 
 
-def _own(bases: Factors, block: jax.Array, start: jax.Array) -> Factors:
-    """The columns of each basis that meet the block."""
-    sizes = zip(bases, start, block.shape, strict=True)
-    return tuple(lax.dynamic_slice_in_dim(basis, first, size, 1) for basis, first, size in sizes)
+def met(basis: jax.Array, first: jax.Array, size: int) -> jax.Array:
+    """The columns of a basis that meet a block."""
+    return lax.dynamic_slice_in_dim(basis, first, size, 1)
+
+
+def added(total: jax.Array, part: jax.Array, place: ByMode) -> jax.Array:
+    """`total` plus a `part`, which starts at 0 along the axes that have no `place`."""
+    corner = [place.get(axis, np.int32(0)) for axis in range(total.ndim)]
+    before = lax.dynamic_slice(total, corner, part.shape)
+    return lax.dynamic_update_slice(total, before + part, corner)
 
 
 def _all_but(block: jax.Array, bases: Factors, mode: int) -> jax.Array:
     return coordinates(block, dict(without(list(enumerate(bases)), mode)))
 
 
-def _added(total: jax.Array, part: jax.Array, first: jax.Array, axis: int) -> jax.Array:
-    before = lax.dynamic_slice_in_dim(total, first, part.shape[axis], axis)
-    return lax.dynamic_update_slice_in_dim(total, before + part, first, axis)
-
-
 @_adding
 def _add_projections(sums: Any, block: jax.Array, start: jax.Array, bases: Factors) -> Any:
-    (core, totals), own = sums, _own(bases, block, start)
+    (core, totals), own = sums, tuple(map(met, bases, start, block.shape))
     parts = {k: _all_but(block, own, k) for k in totals or [0]}
     least = min(parts, key=lambda k: parts[k].size)
     core += coordinates(parts[least], {least: own[least]})
-    return core, {k: _added(total, parts[k], start[k], k) for k, total in totals.items()}
+    return core, {k: added(total, parts[k], {k: start[k]}) for k, total in totals.items()}
 
 
 @_adding
 def _add_pulls(
     sums: ByMode, block: jax.Array, start: jax.Array, bases: Factors, tests: ByMode
 ) -> ByMode:
-    own = _own(bases, block, start)
+    own = tuple(map(met, bases, start, block.shape))
     parts = {k: matmul(tests[k].conj(), unfolded(_all_but(block, own, k), k).T) for k in sums}
-    return {k: _added(total, parts[k], start[k], 1) for k, total in sums.items()}
+    return {k: added(total, parts[k], {1: start[k]}) for k, total in sums.items()}
 
 
 @_adding
 def _add_residual(
     total: jax.Array, block: jax.Array, start: jax.Array, model: Model, scale: jax.Array
 ) -> jax.Array:
-    own = Model(model.core, _own(model.bases, block, start))
+    own = Model(model.core, tuple(map(met, model.bases, start, block.shape)))
     return total + squares(difference(block, scale, own))

@@ -1,18 +1,26 @@
 """A dense tensor on one device or on a mesh."""
 
 import dataclasses
-import math
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.hooi.model import Model, squares, stepped, unfolded
-from kfjlt_jax.hooi.sources.base import OVERSAMPLING, Formed, strongest
-from kfjlt_jax.hooi.widths import by_shrinking, unfolding_size, widened
+from kfjlt_jax.hooi.sources.base import (
+    OVERSAMPLING,
+    STEPS_ON_PROJECTION,
+    STEPS_ON_TENSOR,
+    Formed,
+    strongest,
+)
+from kfjlt_jax.hooi.widths import NEGLIGIBLE, UNFOLDING, by_shrinking, dense_widths, product_room
 from kfjlt_jax.multilinear.coordinates import (
     Bases,
     Slice,
@@ -23,69 +31,74 @@ from kfjlt_jax.multilinear.coordinates import (
 from kfjlt_jax.multilinear.folding import folded_fibres
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.products import contract
+from kfjlt_jax.multilinear.subspace import along
 from kfjlt_jax.structured import mode_products
 
-# Shares of the tensor, which together keep the extra memory under half of it: the largest product,
-# an unfolding, of which there may be a transposed copy, and the core, of which there are several.
-_ROOM, _UNFOLDING, _CORE = 0.28, 1 / 8, 1 / 24
-# Ranks too large for those shares may take this much more for spare directions, which save sweeps.
-_GROWTH = 1.5
-_SMALL = 2**17  # entries that are not worth saving
+# Compiled quickly, this pass would not be vectorised.
+_folded_fibres = jax.jit(folded_fibres, static_argnums=(1, 2))
+_coordinates = Quick(coordinates)
+
+
+@functools.partial(Quick, static=2)
+def _unfolded_in(mode: int, room: float, tensor: jax.Array, bases: Bases) -> jax.Array:
+    return unfolded(coordinates(tensor, bases, room), mode)
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dense:
-    """A `Source`. The modes that are `held` are projected already."""
+    """A `Source`. Its `values` are in the bases that are `held` already."""
 
     values: jax.Array
     scale: jax.Array
     total: jax.Array
-    held: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
+    held: Bases = dataclasses.field(default_factory=dict)
 
     @property
     def shape(self) -> Shape:
         return self.values.shape
 
-    def widths(self, ranks: Shape) -> Shape:
-        def needed(widths: Shape) -> float:
-            """The size of a tensor in whose memory these widths are modest."""
-            cut = (k for k, n in enumerate(self.shape) if widths[k] < n)
-            largest = max((unfolding_size(self.shape, widths, k) for k in cut), default=0)
-            core = math.prod(widths)
-            return max(largest / _UNFOLDING, core / _CORE) * (max(largest, core) > _SMALL)
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
 
-        most = max(self.values.size, _GROWTH * needed(ranks))
-        return widened(self.shape, ranks, lambda widths: needed(widths) <= most)
+    def widths(self, ranks: Shape) -> Shape:
+        return dense_widths(self.shape, ranks)
 
     def route(self, widths: Shape) -> Shape:
         return by_shrinking(self.shape, widths)
 
     def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
-        return strongest(self.sketch(mode, len(guess), signs), guess)
+        steps = STEPS_ON_PROJECTION if self.held else STEPS_ON_TENSOR
+        return strongest(steps, self._sketch(mode, len(guess), signs), guess)
 
-    def sketch(self, mode: int, width: int, signs: jax.Array) -> Formed:
+    def _sketch(self, mode: int, width: int, signs: jax.Array) -> Formed:
         """A small stand-in for a mode's unfolding, in which to seek so many directions."""
         count, n = OVERSAMPLING * width, self.shape[mode]
         if self.held and self.values.size <= 4 * count * n:  # a sketch would save next to nothing
             return Formed(unfolded(self.values, mode), self.scale)
         if not self.held:
-            count = min(count, max(int(_UNFOLDING * self.values.size), _SMALL) // n)
-        return Formed(folded_fibres(self.values, mode, count, signs), self.scale)
+            count = min(count, max(int(UNFOLDING * self.values.size), NEGLIGIBLE) // n)
+        return Formed(_folded_fibres(self.values, mode, count, signs), self.scale)
 
-    def holding(self, mode: int, basis: jax.Array) -> "Dense":
-        size = self.values.size // self.shape[mode] * len(basis)
-        if size > max(_ROOM * self.values.size, _SMALL):
-            return self
-        values = self._projected({mode: basis})
-        return dataclasses.replace(self, values=values, held=(*self.held, mode))
+    def holding(self, bases: Factors, mode: int) -> "Dense":
+        held = {mode: bases[mode]}
+        return dataclasses.replace(self, values=self._projected(held), held=held)
 
     def unfolding(self, bases: Factors, mode: int) -> Formed:
-        others = {k: basis for k, basis in enumerate(bases) if k not in (mode, *self.held)}
-        return Formed(unfolded(self._projected(others), mode), self.scale)
+        others = self._others(bases, mode)
+        return Formed(_unfolded_in(mode, self._room(bases), self.values, others), self.scale)
+
+    def _room(self, bases: Factors) -> float:
+        return product_room(self.shape, tuple(map(len, bases)))
+
+    def _others(self, bases: Factors, mode: int) -> Bases:
+        """What projects every other mode. One that is held may have turned within its span."""
+        turns = {k: along(bases[k], basis) for k, basis in self.held.items()}
+        return dict(without(list(enumerate(bases)), mode)) | turns
 
     def _projected(self, bases: Bases) -> jax.Array:
-        return coordinates(self.values, bases, math.inf if self.held else _ROOM)
+        return _coordinates(self.values, bases)
 
     def residual(self, model: Model) -> jax.Array:
         mode = slab_mode(self.shape)
@@ -109,11 +122,12 @@ class Sharded(Dense):
     def route(self, widths: Shape) -> Shape:
         return tuple(sorted(super().route(widths), key=lambda k: k not in self.split))
 
-    def holding(self, mode: int, basis: jax.Array) -> Dense:
-        return self if mode in self.split else super().holding(mode, basis)
+    def holding(self, bases: Factors, mode: int) -> Dense:
+        large = len(bases[mode]) > self._room(bases) * self.shape[mode]
+        return self if large or mode in self.split else super().holding(bases, mode)
 
     def unfolding(self, bases: Factors, mode: int) -> Formed:
-        others = {k: basis for k, basis in enumerate(bases) if k not in (mode, *self.held)}
+        others = self._others(bases, mode)
         return Formed(unfolded(self._everywhere(self._projected(others)), mode), self.scale)
 
     def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:

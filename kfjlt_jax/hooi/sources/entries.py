@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import lax
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.hooi.model import Model, squares
-from kfjlt_jax.hooi.sources.base import OVERSAMPLING, Formed, Unfolding, strongest
+from kfjlt_jax.hooi.sources.base import OVERSAMPLING, STEPS_ON_TENSOR, Formed, Unfolding, strongest
 from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.widths import unfolding_size, widened
 from kfjlt_jax.multilinear.blocks import Blocks, each_part
@@ -41,6 +40,10 @@ class Entries:
     shape: Shape = dataclasses.field(metadata=STATIC)
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
     def is_formable(self) -> bool:
         return math.prod(self.shape) <= _FORMABLE
 
@@ -52,9 +55,10 @@ class Entries:
         return tuple(sorted(range(len(widths)), key=self.shape.__getitem__))
 
     def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
-        return strongest(_Hashed(self, mode, 2 * OVERSAMPLING * len(guess), signs), guess)
+        sketch = _Hashed(self, mode, 2 * OVERSAMPLING * len(guess), signs)
+        return strongest(STEPS_ON_TENSOR, sketch, guess)
 
-    def holding(self, mode: int, basis: jax.Array) -> "Entries":
+    def holding(self, bases: Factors, mode: int) -> "Entries":
         return self
 
     def unfolding(self, bases: Factors, mode: int) -> Unfolding:
@@ -91,12 +95,14 @@ class Entries:
         return np.maximum(lost, 0)
 
 
-class _Unformed(NamedTuple):
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Unformed:
     """An `Unfolding` in which each block of entries adds a row to its slice."""
 
     tensor: Entries
     others: Factors
-    mode: int
+    mode: int = dataclasses.field(metadata=STATIC)
 
     @property
     def _width(self) -> int:
@@ -138,12 +144,14 @@ class _Unformed(NamedTuple):
         return self._summed(add, (len(basis), self._width))
 
 
-class _Hashed(NamedTuple):
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Hashed:
     """Two TensorSketches of a mode's fibres, side by side, as an `Unfolding`: see `folding`."""
 
     tensor: Entries
-    mode: int
-    size: int  # of each
+    mode: int = dataclasses.field(metadata=STATIC)
+    size: int = dataclasses.field(metadata=STATIC)  # of each
     signs: jax.Array
 
     def _hashed(self, indices: jax.Array, copy: int) -> tuple[jax.Array, jax.Array]:

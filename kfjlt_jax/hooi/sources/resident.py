@@ -1,10 +1,8 @@
-"""A NumPy array in memory. It can be read in any order, so each pass cuts it to suit itself."""
+"""A NumPy array in memory or in the page cache. Each pass cuts it to suit itself."""
 
-import dataclasses
 import functools
 import itertools
 import math
-import mmap
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -15,43 +13,72 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick
-from kfjlt_jax._jax.memory import private_copy
+from kfjlt_jax._jax.memory import aligned, host_bytes
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.hooi.model import unfolded
-from kfjlt_jax.hooi.sources.blocks import Blocks, Cuts, zeros
+from kfjlt_jax.hooi.sources.base import OVERSAMPLING, STEPS_ON_TENSOR, Formed, strongest
+from kfjlt_jax.hooi.sources.blocks import UNFOLDINGS, Blocks, Cuts, added, met, zeros
 from kfjlt_jax.hooi.sources.checks import complete
-from kfjlt_jax.inputs.reading import block_slices
+from kfjlt_jax.hooi.sources.dense import Dense
+from kfjlt_jax.hooi.widths import by_shrinking, dense_widths, held_size, unfolding_size
+from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, mapping_of, release_pages
 from kfjlt_jax.multilinear.coordinates import Bases, Slice, coordinates, fold_slabs
-from kfjlt_jax.multilinear.modes import Shape, replaced
+from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
 from kfjlt_jax.multilinear.sorting import hashes
 
-_MOST_MEMORY = 2**25  # bytes for a pass: larger blocks only fall out of cache
+_MOST_BUDGET = 2**26  # bytes for a pass: larger blocks only fall out of cache
 _DEPTH = 8  # a block shrinks this much in the first mode that is projected, if the array does
 _RUNS = 4  # of fibres, that fit side by side in a sketch
+_PARTS = 8  # in which a block is read from a file
+_CACHED = 1 / 4  # of the host's memory: a file no larger stays in the page cache between passes
 
 Sketches = tuple[jax.Array, ...]
 
 
-def is_in_memory(array: Any) -> bool:
-    """Whether `array` is NumPy's, and maps no file."""
-    owner = array
-    while isinstance(owner, np.ndarray) and owner.base is not None:
-        owner = owner.base
-    return isinstance(array, np.ndarray) and not isinstance(owner, mmap.mmap)
+def is_resident(array: Any) -> bool:
+    """Whether `array` is NumPy's, and a pass over it need not wait for a disk."""
+    if not isinstance(array, np.ndarray):
+        return False
+    mapping = mapping_of(array)
+    return mapping is None or len(mapping) <= _CACHED * host_bytes()
 
 
-@dataclasses.dataclass(kw_only=True)
 class Resident(Blocks):
-    """`Blocks` that also make the passes of a sweep, for which they stay in their stored order."""
+    """`Blocks` that can be `Swept`. In those passes a block's modes keep their stored order."""
 
-    memory: int  # bytes
+    def can_hold(self, ranks: Shape) -> bool:
+        """Whether a sweep's two projections fit. By default they may exceed half of the tensor,
+        as those of a JAX array do at large ranks: other ways take several times as long."""
+        widths = self.widths(ranks)
+        unfolding = unfolding_size(self.shape, widths, self.route(widths)[-1])
+        size = max(held_size(self.shape, widths), unfolding) * self.dtype.itemsize
+        return size <= UNFOLDINGS * (self.max_memory or DEFAULT_MEMORY)
+
+    def widths(self, ranks: Shape) -> Shape:
+        return dense_widths(self.shape, ranks)
+
+    def route(self, widths: Shape) -> Shape:
+        return by_shrinking(self.shape, widths)
+
+    def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
+        count = min(OVERSAMPLING * len(guess), max(self.room // (2 * self.shape[mode]), 1))
+        sketch = self._sketch(mode, count, signs)
+        return strongest(STEPS_ON_TENSOR, Formed(sketch, self.scale), guess)
+
+    def holding(self, bases: Factors, mode: int) -> Dense:
+        held = {mode: bases[mode]}
+        return Dense(self._projected(held), self.scale, self.total, held)
+
+    def unfolding(self, bases: Factors, mode: int) -> Formed:
+        others = {k: basis for k, basis in enumerate(bases) if k != mode}
+        return Formed(_unfolded(mode, self._projected(others)), self.scale)
 
     @property
     def _axes(self) -> Shape:
         """The modes as they are stored, with the one that varies fastest last."""
         return tuple(sorted(range(len(self.shape)), key=lambda k: -abs(self.array.strides[k])))
 
-    def sketch(self, mode: int, count: int, signs: jax.Array) -> jax.Array:
+    def _sketch(self, mode: int, count: int, signs: jax.Array) -> jax.Array:
         """`(n, about count)`: two sketches of a mode's fibres side by side, as in `folding`."""
         across = int(mode != self._axes[-1])  # fibres stay rows or columns, as they are stored
         shape = replaced((self.shape[mode],) * 2, across, max(count // 2, 1))
@@ -60,31 +87,44 @@ class Resident(Blocks):
         cuts = self._cuts(mode, count)
         return _side_by_side(across, self._pass(cuts, self._copies(cuts), add, sums, signs))
 
-    def coordinates(self, bases: Bases) -> jax.Array:
-        """The array in these `bases`."""
+    def _projected(self, bases: Bases) -> jax.Array:
+        jax.block_until_ready(bases)  # the stage that made them has freed its memory
         shape = tuple(len(bases[k]) if k in bases else n for k, n in enumerate(self.shape))
-        add = functools.partial(_add_coordinates.outermost, self._axes)
+        add = functools.partial(_add_coordinates, self._axes)
         first = next(k for k in self._axes if k in bases)
         cuts = self._cuts(first, _DEPTH * shape[first])
         return self._pass(cuts, self._copies(cuts), add, zeros(shape, self.dtype), bases)
 
     def _cuts(self, mode: int, depth: int) -> Cuts:
         """Blocks that reach so far into one `mode`: a thin one would grow by its product."""
-        axes, places = self._axes, np.argsort(self._axes)
-        shape, chunks = zip(
-            *((self.shape[k], depth if k == mode else 1) for k in axes), strict=True
-        )
-        stored = types.SimpleNamespace(shape=shape, chunks=chunks, dtype=self.dtype)
-        # The budget allows for eight copies of a block, and these passes make under four.
-        cuts = block_slices(stored, None, 2 * min(self.memory, _MOST_MEMORY))
-        return [tuple(cut[k] for k in places) for cut in cuts]
+        least = tuple(depth if k == mode else 1 for k in range(len(self.shape)))
+        # The budget allows for eight copies of a block. These passes make under four, but for the
+        # pages of a file.
+        budget = min(self.memory * (1 if mapping_of(self.array) else 2), _MOST_BUDGET)
+        return _blocks(self._axes, self.shape, least, self.dtype, budget)
 
     def _copies(self, cuts: Cuts) -> Iterator[Any]:
         """Two buffers take turns: new memory for each block would cost more than filling it."""
         axes, most = self._axes, max(math.prod(s.stop - s.start for s in cut) for cut in cuts)
-        buffers = [private_copy(np.zeros(most, bool), self.dtype) for _ in range(2)]
+        buffers = [aligned(most, self.dtype) for _ in range(2)]
         for cut, buffer in zip(cuts, itertools.cycle(buffers)):
             yield _copied(self.array[cut].transpose(axes), buffer)
+
+
+@functools.lru_cache(maxsize=16)
+def _blocks(axes: Shape, shape: Shape, least: Shape, dtype: np.dtype, budget: int) -> Cuts:
+    """Blocks of at `least` one shape if the `budget` allows, for modes stored as these `axes`."""
+    shape, least = (tuple(own[k] for k in axes) for own in (shape, least))
+    stored = types.SimpleNamespace(shape=shape, chunks=least, dtype=dtype)
+    cuts, places = block_slices(stored, None, budget), np.argsort(axes)
+    return [tuple(cut[k] for k in places) for cut in cuts]
+
+
+def _parts(block: np.ndarray) -> list[slice]:
+    """A file's pages are mapped with their neighbours, so a scattered block is read in parts."""
+    scattered = mapping_of(block) and not block.flags.c_contiguous
+    size = -(-len(block) // _PARTS) if scattered else len(block)
+    return [slice(first, first + size) for first in range(0, len(block), size)]
 
 
 def _copied(block: np.ndarray, buffer: np.ndarray) -> Any:
@@ -94,7 +134,9 @@ def _copied(block: np.ndarray, buffer: np.ndarray) -> Any:
     copy = buffer[: block.size].reshape(block.shape)
     try:
         with np.errstate(over="raise", under="raise"):
-            np.copyto(copy, block)
+            for part in _parts(block):
+                np.copyto(copy[part], block[part])
+                release_pages(block[part])
     except (FloatingPointError, TypeError):
         return complete(block)
     return copy
@@ -106,13 +148,12 @@ def _add_coordinates(
 ) -> jax.Array:
     """The modes of the `block` are in the order of these `axes`."""
     own = {
-        axis: lax.dynamic_slice_in_dim(bases[k], start[k], block.shape[axis], 1)
+        axis: met(bases[k], start[k], block.shape[axis])
         for axis, k in enumerate(axes)
         if k in bases
     }
     part = coordinates(block, own).transpose(np.argsort(axes))
-    place = [0 * first if k in bases else first for k, first in enumerate(start)]
-    return _added(total, part, place)
+    return added(total, part, {k: start[k] for k in axes if k not in bases})
 
 
 # Compiled quickly, this pass would not be vectorised.
@@ -136,22 +177,20 @@ def _add_fibres(
     repeated = jnp.resize(signs, (len(signs) + size,))
 
     def add(sums: Sketches, cut: Slice, first: jax.Array, new: jax.Array) -> Sketches:
-        def added(copy: int, total: jax.Array) -> jax.Array:
+        def with_run(copy: int, total: jax.Array) -> jax.Array:
             name = jnp.append(start.at[mode].set(0), jnp.array([first, copy, 0], start.dtype))
             word = (hashes(name[None])[0] >> 1).astype(start.dtype)
             own = lax.dynamic_slice_in_dim(repeated, word // count % len(signs), size)
             part = scaled(cut(fibres, across), jnp.expand_dims(jnp.where(new, own, 0), 1 - across))
             place = word % (count - size + 1)
-            return _added(total, part, (start[mode], place) if across else (place, start[mode]))
+            return added(total, part, {across: place, 1 - across: start[mode]})
 
-        return tuple(itertools.starmap(added, enumerate(sums)))
+        return tuple(itertools.starmap(with_run, enumerate(sums)))
 
     return fold_slabs(fibres, across, add, sums, size)
 
 
-def _added(total: jax.Array, part: jax.Array, place: Any) -> jax.Array:
-    before = lax.dynamic_slice(total, place, part.shape)
-    return lax.dynamic_update_slice(total, before + part, place)
+_unfolded = Quick(lambda mode, tensor: unfolded(tensor, mode), static=1)
 
 
 @functools.partial(Quick, static=1)
