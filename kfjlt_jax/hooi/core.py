@@ -23,9 +23,9 @@ from kfjlt_jax.multilinear.subspace import principal
 # The share of the squared error that may be forecast to be left: 0.75% of the error.
 _ACCURACY = 0.015
 # Bounds on the gains to come, in units of the last. HOOI can creep along a plateau, so the cheap
-# sweeps on the core always assume the worst.
-_LEAST_TO_COME, _MOST_TO_COME = 1 / 20, 50
-ROUGH = _MOST_TO_COME * _ACCURACY  # for a core that is arranged again later: no plateau is assumed
+# sweeps on the core always assume the worst, and may leave only a part of that share.
+_LEAST_TO_COME, _MOST_TO_COME, _CORES_PART = 1 / 20, 50, 1 / 5
+ROUGH = _MOST_TO_COME * _ACCURACY  # for a core that is arranged again later
 _TINY = 2**16  # entries of a tensor whose optimum is in reach to rounding, if no mode is cut
 _MOST_SWEEPS = 200
 
@@ -108,8 +108,8 @@ def arranged(model: Model, goal: Goal) -> tuple[Model, jax.Array]:
                 gain += jnp.abs(squares(before[rank:]) - squares(after[rank:]))
         return model, gain, goal.is_met(model.core, _MOST_TO_COME * gain)
 
-    if tiny:
-        goal = goal._replace(accuracy=_MOST_TO_COME * float(jnp.finfo(dtype).eps) ** 0.75)
+    finest = _MOST_TO_COME * float(jnp.finfo(dtype).eps) ** 0.75
+    goal = goal._replace(accuracy=finest if tiny else _CORES_PART * goal.accuracy)
     unturned = Model(model.core, tuple(jnp.eye(p, dtype=dtype) for p in shape))
     (core, turns), gain = repeat(sweep, unturned, goal, _MOST_SWEEPS)
     return Model(core, tuple(map(matmul, turns, model.bases))), gain

@@ -47,10 +47,9 @@ def product_room(shape: Shape, widths: Shape) -> float:
 def _needed(shape: Shape, widths: Shape) -> float:
     """The size of a tensor in whose memory these widths are modest."""
     cut = (k for k, n in enumerate(shape) if widths[k] < n)
-    parts = [(unfolding_size(shape, widths, k), UNFOLDING) for k in cut]
-    parts += [(held_size(shape, widths), _PRODUCT), (math.prod(widths), _CORE)]
-    largest = max(size for size, _ in parts)
-    return max(size / share for size, share in parts) if largest > NEGLIGIBLE else 0
+    largest = max((unfolding_size(shape, widths, k) for k in cut), default=0)
+    core = math.prod(widths)
+    return max(largest / UNFOLDING, core / _CORE) if max(largest, core) > NEGLIGIBLE else 0
 
 
 def held_size(shape: Shape, widths: Shape) -> int:

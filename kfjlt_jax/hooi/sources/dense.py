@@ -82,6 +82,8 @@ class Dense:
         return Formed(_folded_fibres(self.values, mode, count, signs), self.scale)
 
     def holding(self, bases: Factors, mode: int) -> "Dense":
+        if len(bases[mode]) > self._room(bases) * self.shape[mode]:
+            return self
         held = {mode: bases[mode]}
         return dataclasses.replace(self, values=self._projected(held), held=held)
 
@@ -123,8 +125,7 @@ class Sharded(Dense):
         return tuple(sorted(super().route(widths), key=lambda k: k not in self.split))
 
     def holding(self, bases: Factors, mode: int) -> Dense:
-        large = len(bases[mode]) > self._room(bases) * self.shape[mode]
-        return self if large or mode in self.split else super().holding(bases, mode)
+        return self if mode in self.split else super().holding(bases, mode)
 
     def unfolding(self, bases: Factors, mode: int) -> Formed:
         others = self._others(bases, mode)
