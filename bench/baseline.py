@@ -1,9 +1,7 @@
 """High ranks, a mask and a batch, beside the checkout that KFJLT_BASELINE names."""
 
-import numpy as np
-
 from bench.checkouts import in_each_checkout
-from bench.workloads import pines, planted, video
+from bench.workloads import half_observed, pines, small_tensors, video
 
 # With a `count`, the first axis is a batch.
 FITS = """
@@ -24,14 +22,12 @@ print(json.dumps(found))
 
 
 def batch(count):
-    X = np.stack([planted((30, 30, 30), 5, 0.5, 0.1, seed) for seed in range(count)])
-    return in_each_checkout(FITS, [5, count, 7], X=X)
+    return in_each_checkout(FITS, [5, count, 7], X=small_tensors(count))
 
 
 def masked(n, rank):
-    X = planted((n,) * 3, rank, 0.5, 0.1)
-    mask = np.random.default_rng(1).random(X.shape) < 0.5
-    return in_each_checkout(FITS, [rank, 0, 7], X=X * mask, mask=mask)
+    X, mask = half_observed(n, rank)
+    return in_each_checkout(FITS, [rank, 0, 7], X=X, mask=mask)
 
 
 def run(quick):

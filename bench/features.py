@@ -10,7 +10,7 @@ import kfjlt_jax as kf
 from bench import peers
 from bench.cp import PEER_LIMIT, time_ours, time_peer
 from bench.timing import measure
-from bench.workloads import planted, true_error, video
+from bench.workloads import half_observed, planted, small_tensors, true_error, video
 
 KEY = jax.random.key(0)
 
@@ -28,9 +28,8 @@ def beside_peer(X, rank, solver, mask=None, **options):
 
 
 def masked(n):
-    X = planted((n,) * 3, 10, 0.5, 0.1)
-    mask = np.random.default_rng(1).random(X.shape) < 0.5
-    return beside_peer(X * mask, 10, functools.partial(peers.tensorly_masked, mask=mask), mask)
+    X, mask = half_observed(n, 10)
+    return beside_peer(X, 10, functools.partial(peers.tensorly_masked, mask=mask), mask)
 
 
 def nonnegative(X, rank):
@@ -39,7 +38,7 @@ def nonnegative(X, rank):
 
 def batch(count):
     """Many small fits in one call, beside a loop that stops each within 1% of our error."""
-    X = np.stack([planted((30, 30, 30), 5, 0.5, 0.1, seed) for seed in range(count)])
+    X = small_tensors(count)
     fit = jax.jit(jax.vmap(lambda key, X: kf.cp_als(key, X, 5)))
     call = functools.partial(fit, jax.random.split(KEY, count), jnp.asarray(X))
     seconds, cp = measure(call, runs=3)["seconds"], jax.device_get(call().cp)

@@ -1,15 +1,16 @@
 """`tucker` beside TensorLy and pyttb: time to within 1% of converged HOOI's error, and memory."""
 
+import functools
 import json
 import os
 import re
-import statistics
 import subprocess
 import sys
 import tempfile
 import tracemalloc
 from pathlib import Path
 
+import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +19,20 @@ from tensorly.decomposition import tucker as tensorly_tucker
 from tensorly.tenalg import multi_mode_dot
 
 import kfjlt_jax as kf
-from bench import streaming, tables
-from bench.timing import measure, timed
-from bench.workloads import WORKLOADS, planted
+from bench import general, streaming, tables
+from bench.timing import in_turns, measure, timed
+from bench.workloads import WORKLOADS, pines, planted
 
-KEYS, MOST_SWEEPS = 7, 12
-RANKS = {
-    "pines": (WORKLOADS["pines"].load, (30, 30, 10)),
-    "bikes": (WORKLOADS["bikes"].load, (30, 30, 30)),
+ROUNDS, MOST_SWEEPS = 5, 12
+RANKS = {"pines": (pines, (30, 30, 10)), "bikes": (WORKLOADS["bikes"].load, (30, 30, 30))}
+OTHERS = {
+    "pines": (pines, [(5, 5, 5), (60, 60, 20)]),
+    "bikes": (WORKLOADS["bikes"].load, [(10, 10, 10)]),
+    "bunny video": (general.TENSORS["bunny video"][0], [(20, 40, 40)]),
+    "carphone video": (general.TENSORS["carphone video"][0], [(20, 20, 20)]),
+    "volume": (general.volume, [(20, 20, 20)]),
+    "cube": (WORKLOADS["cube"].load, [(10, 10, 10)]),
+    "order4": (WORKLOADS["order4"].load, [(10, 10, 10, 10)]),
 }
 TOLERANCES = {"pines": (0.1, 0.05, 0.03)}
 QUICK = {"toy": (lambda: planted((30, 30, 30), 2, 0.5, 0.1), (2, 2, 2))}
@@ -33,6 +40,7 @@ HOLDERS = {
     "JAX": lambda path: jnp.asarray(np.load(path)),
     "NumPy": np.load,
     "memmap": lambda path: np.load(path, mmap_mode="r"),
+    "HDF5": lambda path: h5py.File(Path(path).with_suffix(".h5"))["X"],
 }
 
 
@@ -48,25 +56,19 @@ def true_error(X, core, factors):
 
 
 def peer(X, call):
-    """A peer's time and error, and the most that NumPy allocates for it, in tensors."""
+    """A peer's error, and the most that NumPy allocates for it, in tensors."""
     tracemalloc.start()
     model = call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    seconds = statistics.median(timed(call)[0] for _ in range(3))
-    return {"seconds": seconds, "error": true_error(X, *model), "memory": peak / X.nbytes}
+    return {"error": true_error(X, *model), "memory": peak / X.nbytes}
 
 
 def tensorly_stopped(X, ranks, target):
     """From a random start, its fastest, and told beforehand how many sweeps reach the `target`."""
-    for sweeps in range(1, MOST_SWEEPS + 1):
-
-        def call(sweeps=sweeps):
-            return tensorly_tucker(X, ranks, init="random", n_iter_max=sweeps, random_state=0)
-
-        if true_error(X, *call()) <= target:
-            break
-    return peer(X, call) | {"sweeps": sweeps}
+    fit = functools.partial(tensorly_tucker, X, ranks, init="random", random_state=0)
+    enough = (k for k in range(1, MOST_SWEEPS) if true_error(X, *fit(n_iter_max=k)) <= target)
+    return functools.partial(fit, n_iter_max=next(enough, MOST_SWEEPS))
 
 
 def pyttb_hosvd(tensor, tol=1e-4, **options):
@@ -102,29 +104,48 @@ def extra_memory(path, holder, ranks):
     return in_new_process(str(path), holder, ranks, MALLOC_MMAP_THRESHOLD_="65536")
 
 
-def ours(X, path, holder, ranks, keys):
-    data = HOLDERS[holder](path)
-    runs = [timed(lambda k=k: kf.tucker(jax.random.key(k), data, ranks)) for k in range(keys + 1)]
-    return {
-        "seconds": statistics.median(seconds for seconds, _ in runs[1:]),
-        "error": true_error(X, *max((fit for _, fit in runs), key=lambda f: f.rel_error).tucker),
-        "memory": extra_memory(path, holder, ranks)["memory"],
+def ours(data, ranks, seed):
+    return kf.tucker(jax.random.key(seed), data, ranks)
+
+
+def race(X, ranks, holders, start, rounds):
+    """Each contestant's time and error, beside that of HOOI converged from the `start`."""
+    converged = tensorly_tucker(X, ranks, init=start, n_iter_max=MOST_SWEEPS, tol=0, random_state=0)
+    reference, tensor = true_error(X, *converged), pyttb.tensor(X.astype(float))
+    peers = {
+        "TensorLy, stopped": tensorly_stopped(X, ranks, 1.01 * reference),
+        "pyttb hosvd": lambda: pyttb_hosvd(tensor, ranks=list(ranks)),
     }
+    calls = {f"ours, {h}": functools.partial(ours, data, ranks) for h, data in holders.items()}
+    rows = {}
+    for name, call in calls.items():
+        worst = max(map(call, range(3 * rounds)), key=lambda fit: fit.rel_error)
+        rows[name] = {"error": true_error(X, *worst.tucker)}
+    for name, call in peers.items():
+        rows[name], calls[name] = peer(X, call), lambda _, call=call: call()
+    for name, seconds in in_turns(calls, rounds).items():
+        rows[name]["seconds"] = seconds
+    return {"reference": reference, "rows": rows}
 
 
 def compare(X, ranks, path, quick):
-    seconds, default = timed(lambda: tensorly_tucker(X, ranks))
-    converged = tensorly_tucker(X, ranks, init=default, n_iter_max=MOST_SWEEPS, tol=0)
-    reference, tensor = true_error(X, *converged), pyttb.tensor(X.astype(float))
     np.save(path, X)
-    holders = ["JAX"] if quick else HOLDERS
-    rows = {f"ours, {h}": ours(X, path, h, ranks, 1 if quick else KEYS) for h in holders} | {
-        "TensorLy, stopped": tensorly_stopped(X, ranks, 1.01 * reference),
-        "TensorLy, no options": {"seconds": seconds, "error": true_error(X, *default)},
-        "pyttb hosvd": peer(X, lambda: pyttb_hosvd(tensor, ranks=list(ranks))),
-    }
-    first = in_new_process(str(path), "JAX", ranks)["first"]
-    return {"reference": reference, "first_call": first, "rows": rows}
+    with h5py.File(path.with_suffix(".h5"), "w") as file:
+        file["X"] = X
+    holders = {h: HOLDERS[h](path) for h in (["JAX"] if quick else HOLDERS)}
+    seconds, default = timed(lambda: tensorly_tucker(X, ranks))
+    result = race(X, ranks, holders, default, 1 if quick else ROUNDS)
+    for holder in holders:
+        result["rows"][f"ours, {holder}"]["memory"] = extra_memory(path, holder, ranks)["memory"]
+    result["rows"]["TensorLy, no options"] = {"seconds": seconds, "error": true_error(X, *default)}
+    return result | {"first_call": in_new_process(str(path), "JAX", ranks)["first"]}
+
+
+def others():
+    for name, (load, all_ranks) in OTHERS.items():
+        holders = {"JAX": jnp.asarray(X := load()), "NumPy": X}
+        for ranks in all_ranks:
+            yield f"{name} at {ranks}", race(X, ranks, holders, "random", 2)
 
 
 def to_tolerance(X, tol):
@@ -148,7 +169,7 @@ def sparse(table, ranks):
 
 
 def run(quick):
-    results = {"ranks": {}, "tol": {}, "disk": [], "sparse": {}}
+    results = {"ranks": {}, "others": {}, "tol": {}, "disk": [], "sparse": {}}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "tensor.npy")
         for name, (load, ranks) in (QUICK if quick else RANKS).items():
@@ -156,6 +177,7 @@ def run(quick):
             for tol in (0.2,) if quick else TOLERANCES.get(name, ()):
                 results["tol"][f"{name}, {tol}"] = to_tolerance(X, tol)
         if not quick:
+            results["others"] = dict(others())
             results["disk"] = [from_disk(path, (330, 1280, 1280))]
             results["sparse"] = {"flights": sparse("flights", (10, 8, 20, 8))}
     return results
@@ -171,6 +193,10 @@ def report(results):
         for label, r in rows.items():
             times = f"{r['seconds']:9.3f}{r['seconds'] / rows['ours, JAX']['seconds']:8.1f}"
             print(f"{label:22}{times}{r['error'] / reference:11.4f}{r.get('memory', np.nan):15.2f}")
+    for name, result in results["others"].items():
+        rows, reference = result["rows"].items(), result["reference"]
+        cells = (f"{who} {r['seconds']:.3f} s, {r['error'] / reference:.4f}" for who, r in rows)
+        print(f"{name}: {'; '.join(cells)}")
     for name, r in results["tol"].items():
         print(
             f"{name}: error {r['error']:.4f} at {r['ranks']}, {r['size']:.2f} of pyttb's "

@@ -21,6 +21,17 @@ def planted(shape, rank, cosine, noise, seed=0, nonnegative=False):
     return clean + gaussian * np.float32(noise * _norm(clean) / _norm(gaussian))
 
 
+def half_observed(n, rank):
+    """A planted cube with zeros in its gaps, and its mask."""
+    X = planted((n,) * 3, rank, 0.5, 0.1)
+    mask = np.random.default_rng(1).random(X.shape) < 0.5
+    return X * mask, mask
+
+
+def small_tensors(count):
+    return np.stack([planted((30, 30, 30), 5, 0.5, 0.1, seed) for seed in range(count)])
+
+
 def khatri_rao(factors):
     product = factors[0]
     for factor in factors[1:]:
