@@ -60,6 +60,11 @@ def is_sharded(x: jax.Array) -> bool:
     return place is not None and (place.spec is None or any(place.spec))
 
 
+def on_mesh(tree: Any) -> bool:
+    """Whether any of these arrays has a mesh in its type, be it of one device."""
+    return _mesh(tree) is not None
+
+
 def device_count(tree: Any) -> int:
     """The devices that a result computed from these arrays can be spread over."""
     mesh = _mesh([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)])

@@ -11,13 +11,12 @@ from jax import lax
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._jax.manual import as_if_alone
-from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.placement import on_auto_axes, on_mesh
 from kfjlt_jax.hooi.derivative import with_derivative
 from kfjlt_jax.hooi.finder import Finder, as_fit
 from kfjlt_jax.hooi.model import Model, canonical, lost_by_pythagoras
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source
-from kfjlt_jax.hooi.sources.dense import Sharded
 from kfjlt_jax.hooi.sources.entries import Entries
 from kfjlt_jax.hooi.sweeps import search
 from kfjlt_jax.multilinear.modes import Shape
@@ -60,9 +59,10 @@ class InMemory(Finder):
         self.scale, self.total = source.scale, source.total
 
     def search(self, ranks: Shape) -> Model:
-        """Stage by stage, unless the source may lie on a mesh: XLA must then place it all."""
-        whole = isinstance(self._source, Sharded | Entries)
-        return (_placed_search if whole else search)(ranks, self._key, self._source)
+        """Stage by stage for a dense tensor with no mesh. XLA must place the others as one."""
+        key, source = self._key, self._source
+        at_once = isinstance(source, Entries) or on_mesh((key, source))
+        return (_placed_search if at_once else search)(ranks, key, source)
 
     def residual(self, model: Model) -> jax.Array:
         return _placed_residual(self._source, model)

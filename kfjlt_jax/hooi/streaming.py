@@ -2,6 +2,7 @@
 
 import jax
 
+from kfjlt_jax._jax.placement import on_mesh
 from kfjlt_jax.hooi import sweeps, together
 from kfjlt_jax.hooi.finder import Finder
 from kfjlt_jax.hooi.model import Model
@@ -14,6 +15,8 @@ class Streamed(Finder):
     """The `scale` and the `total` are known only after a search."""
 
     def __init__(self, key: jax.Array, blocks: Blocks) -> None:
+        if on_mesh(key) and jax.sharding.get_abstract_mesh().empty:  # blocks are on no mesh either
+            key = key.addressable_data(0)
         self._key, self._blocks, self.shape, self.dtype = key, blocks, blocks.shape, blocks.dtype
 
     def search(self, ranks: Shape) -> Model:

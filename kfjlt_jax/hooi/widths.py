@@ -8,22 +8,28 @@ from kfjlt_jax.multilinear.modes import Shape, without
 
 # Spare directions make up for a slow spectrum: subspace iteration converges at the ratio of the
 # singular values at the width and at the rank.
-_SPARE, _SPARE_SHARE = 6, 4
+_SPARE, _SPARE_SHARE, _LEAST_SPARE = 10, 4, 6
 _VECTOR = 8  # products take as long for any width up to the next multiple of this
 # Shares of the tensor, which together keep the extra memory under half of it: the largest product,
-# an unfolding, of which there may be a transposed copy, and the core, of which there are several.
-_PRODUCT, UNFOLDING, _CORE = 0.28, 1 / 8, 1 / 24
+# it and the one that a sweep holds, an unfolding, of which there may be a transposed copy, and the
+# core, of which there are several.
+_PRODUCT, _PRODUCTS, UNFOLDING, _CORE = 0.28, 0.4, 1 / 8, 1 / 24
 # Ranks too large for those shares may take this much more for spare directions, which save sweeps.
 _GROWTH = 1.5
 NEGLIGIBLE = 2**17  # entries that are not worth saving
+
+
+def _width(rank: int) -> int:
+    full = rank + max(_SPARE, rank // _SPARE_SHARE)
+    rounded = full // _VECTOR * _VECTOR
+    return rounded if rounded >= rank + _LEAST_SPARE else full
 
 
 def widened(
     shape: Shape, least: Shape, affordable: Callable[[Shape], bool] = lambda _: True
 ) -> Shape:
     """`least` plus spare directions, as many as are `affordable`."""
-
-    wanted = [-(-(r + max(_SPARE, r // _SPARE_SHARE)) // _VECTOR) * _VECTOR for r in least]
+    wanted = tuple(map(_width, least))
 
     def widths(most: int) -> Shape:
         return tuple(min(r + most, p, n) for r, p, n in zip(least, wanted, shape, strict=True))
@@ -41,7 +47,9 @@ def dense_widths(shape: Shape, ranks: Shape) -> Shape:
 def product_room(shape: Shape, widths: Shape) -> float:
     """The share of a dense tensor that a product may have. Large widths need more in any case."""
     size = math.prod(shape)
-    return max(_PRODUCT * max(size, _needed(shape, widths)), NEGLIGIBLE) / size
+    base = max(size, _needed(shape, widths))
+    most = min(_PRODUCT * base, _PRODUCTS * base - held_size(shape, widths))
+    return max(most, NEGLIGIBLE) / size
 
 
 def _needed(shape: Shape, widths: Shape) -> float:

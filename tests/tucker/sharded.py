@@ -10,7 +10,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import kfjlt_jax as kf
 from tests.cp.sharded import placed
@@ -27,6 +27,21 @@ def ratio(model):
 
 def eager(kind, mode):
     return ratio(kf.tucker(KEY, placed(X, kind, mode), RANKS).tucker)
+
+
+def replicated(kind, mode):
+    whole = NamedSharding(placed(X, kind, mode).sharding.mesh, PartitionSpec())
+    return ratio(kf.tucker(KEY, jax.device_put(X, whole), RANKS).tucker)
+
+
+def one_device(kind, mode):
+    split = NamedSharding(jax.make_mesh((1,), ("d",), (kind,)), PartitionSpec("d"))
+    return ratio(kf.tucker(KEY, jax.device_put(X, split), RANKS).tucker)
+
+
+def blocks_with_a_placed_key(kind, mode):
+    key = jax.device_put(KEY, NamedSharding(placed(X, kind, mode).sharding.mesh, PartitionSpec()))
+    return ratio(kf.tucker(key, X, RANKS, max_memory=X.nbytes).tucker)
 
 
 def compiled(kind, mode):
@@ -65,6 +80,9 @@ CASES = {
     "rest": [
         (eager, AUTO, 2),
         (eager, EXPLICIT, 0),
+        (replicated, EXPLICIT, 0),
+        (one_device, EXPLICIT, 0),
+        (blocks_with_a_placed_key, EXPLICIT, 0),
         (compiled, AUTO, 0),
         (compiled, AUTO, 1),
         (compiled, AUTO, 2),

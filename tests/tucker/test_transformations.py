@@ -138,6 +138,8 @@ def test_fit_and_gradient_lower_for_accelerators(sparse):
         pytest.param((145, 145, 200), (30, 30, 10), marks=pytest.mark.slow),
         pytest.param((40, 3000, 40), (5, 5, 5), marks=pytest.mark.slow),
         pytest.param((60, 60, 60, 60), (8, 8, 8, 8), marks=pytest.mark.slow),
+        pytest.param((70, 70, 70, 70), (8, 8, 8, 8), marks=pytest.mark.slow),
+        pytest.param((200, 200, 200), (30, 30, 30), marks=pytest.mark.slow),
     ],
     ids=str,
 )

@@ -36,12 +36,16 @@ from kfjlt_jax.structured import mode_products
 
 # Compiled quickly, this pass would not be vectorised.
 _folded_fibres = jax.jit(folded_fibres, static_argnums=(1, 2))
-_coordinates = Quick(coordinates)
+
+
+@functools.partial(Quick, static=1)
+def _coordinates(share: float, tensor: jax.Array, bases: Bases) -> jax.Array:
+    return coordinates(tensor, bases, share)
 
 
 @functools.partial(Quick, static=2)
-def _unfolded_in(mode: int, room: float, tensor: jax.Array, bases: Bases) -> jax.Array:
-    return unfolded(coordinates(tensor, bases, room), mode)
+def _unfolded_in(mode: int, share: float, tensor: jax.Array, bases: Bases) -> jax.Array:
+    return unfolded(coordinates(tensor, bases, share), mode)
 
 
 @pytree
@@ -84,12 +88,14 @@ class Dense:
     def holding(self, bases: Factors, mode: int) -> "Dense":
         if len(bases[mode]) > self._room(bases) * self.shape[mode]:
             return self
-        held = {mode: bases[mode]}
-        return dataclasses.replace(self, values=self._projected(held), held=held)
+        return dataclasses.replace(self, values=self._held(bases, mode), held={mode: bases[mode]})
+
+    def _held(self, bases: Factors, mode: int) -> jax.Array:
+        return _coordinates(self._room(bases), self.values, {mode: bases[mode]})
 
     def unfolding(self, bases: Factors, mode: int) -> Formed:
-        others = self._others(bases, mode)
-        return Formed(_unfolded_in(mode, self._room(bases), self.values, others), self.scale)
+        share, others = self._room(bases), self._others(bases, mode)
+        return Formed(_unfolded_in(mode, share, self.values, others), self.scale)
 
     def _room(self, bases: Factors) -> float:
         return product_room(self.shape, tuple(map(len, bases)))
@@ -98,9 +104,6 @@ class Dense:
         """What projects every other mode. One that is held may have turned within its span."""
         turns = {k: along(bases[k], basis) for k, basis in self.held.items()}
         return dict(without(list(enumerate(bases)), mode)) | turns
-
-    def _projected(self, bases: Bases) -> jax.Array:
-        return _coordinates(self.values, bases)
 
     def residual(self, model: Model) -> jax.Array:
         mode = slab_mode(self.shape)
@@ -126,6 +129,9 @@ class Sharded(Dense):
 
     def holding(self, bases: Factors, mode: int) -> Dense:
         return self if mode in self.split else super().holding(bases, mode)
+
+    def _held(self, bases: Factors, mode: int) -> jax.Array:
+        return self._projected({mode: bases[mode]})
 
     def unfolding(self, bases: Factors, mode: int) -> Formed:
         others = self._others(bases, mode)
