@@ -39,8 +39,8 @@ def tucker(
 
     Args:
         key: A PRNG key, which decides the sketches.
-        X: A dense or sparse tensor of order 2 or more, with no gaps. A NumPy, memmap, HDF5 or
-            Zarr array of over 32 MiB is read block by block, in a few passes.
+        X: A dense or sparse tensor of order 2 or more, with no gaps. A large NumPy, memmap,
+            HDF5 or Zarr array is read block by block, in a few passes.
         ranks: The core's shape.
         tol: In place of `ranks`, the relative error to reach with as small a core as can be
             found. The core's shape then depends on values, so it cannot be traced.
