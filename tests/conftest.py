@@ -33,7 +33,10 @@ def x64():
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry whenever XLA compiles a program."""
+    """A list that gains an entry whenever XLA compiles a program.
+
+    What was compiled on import or in another module may have been dropped, a key's program too.
+    """
     seen = []
 
     def listen(event, _duration, **details):

@@ -58,7 +58,9 @@ def test_it_prints_a_table_and_pickles(scan):
 def test_other_ranks_share_the_code_and_the_set_up(scan, compilations, monkeypatch, capsys):
     set_ups, fitter = [], solver.fitter
     monkeypatch.setattr(solver, "fitter", lambda *args: set_ups.append(args) or fitter(*args))
-    kf.rank_scan(jax.random.key(1), X, range(6, 9), progress=True)
+    key = jax.random.key(1)
+    compilations.clear()
+    kf.rank_scan(key, X, range(6, 9), progress=True)
     assert set(compilations) <= {"jit(_first_columns)"}
     assert len(set_ups) == 4  # three starts, and the fit with entries held out
     assert "12/12" in capsys.readouterr().err
