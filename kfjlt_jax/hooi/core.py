@@ -1,12 +1,14 @@
 """HOOI on a wide model's core alone, and the rule by which any HOOI stops."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.compiling import staged
 from kfjlt_jax._numerics import abs2, matmul, safe_divide
 from kfjlt_jax.hooi.model import (
     Model,
@@ -22,12 +24,16 @@ from kfjlt_jax.multilinear.subspace import principal
 
 # The share of the squared error that may be forecast to be left: 0.75% of the error.
 _ACCURACY = 0.015
-# Bounds on the gains to come, in units of the last. HOOI can creep along a plateau, so the cheap
-# sweeps on the core always assume the worst, and may leave only a part of that share.
-_LEAST_TO_COME, _MOST_TO_COME, _CORES_PART = 1 / 20, 50, 1 / 5
-ROUGH = _MOST_TO_COME * _ACCURACY  # for a core that is arranged again later
+# The same for the cheap sweeps on the core, and for those on a core that is arranged again later.
+_FINE, ROUGH = 0.003, 0.15
+# Bounds on the gains to come, in units of the last. HOOI can creep along a plateau, so the sweeps
+# on the core always assume the worst.
+_LEAST_TO_COME, _MOST_TO_COME = 1 / 20, 50
 _TINY = 2**16  # entries of a tensor whose optimum is in reach to rounding, if no mode is cut
-_MOST_SWEEPS = 200
+_MOST_CORE_SWEEPS = 200
+
+Shed = tuple[Model, jax.Array]  # a model, and the squared error that was shed on the way to it
+State = TypeVar("State")
 
 
 class Goal(NamedTuple):
@@ -58,27 +64,23 @@ def to_come(core: jax.Array, ranks: Shape, modes: Sequence[int]) -> jax.Array:
     return jnp.clip(rates / (1 - rates), _LEAST_TO_COME, _MOST_TO_COME).mean()
 
 
-class _Progress(NamedTuple):
-    model: Model
-    gained: jax.Array
-    sweeps: jax.Array
-    done: jax.Array
+def repeat(
+    sweep: Callable[[State, jax.Array], tuple[State, jax.Array]], state: State, most: int
+) -> State:
+    """`state, done = sweep(state, is_first)` until it is done. Outside a trace, on the host."""
+    if not staged(state):
+        for number in range(most):
+            state, done = sweep(state, jax.device_put(np.bool_(number == 0)))
+            if jax.device_get(done):
+                break
+        return state
 
+    def counted(carry: tuple[State, jax.Array, jax.Array]) -> tuple[State, jax.Array, jax.Array]:
+        state, _, number = carry
+        return *sweep(state, number == 0), number + 1
 
-# From a model and whether this is the first sweep: the next model, its gain, and whether to stop.
-Sweep = Callable[[Model, jax.Array], tuple[Model, jax.Array, jax.Array]]
-
-
-def repeat(sweep: Sweep, model: Model, goal: Goal, most: int) -> tuple[Model, jax.Array]:
-    """The model once a sweep says to stop, and the squared error that was shed."""
-
-    def step(now: _Progress) -> _Progress:
-        model, gain, done = sweep(now.model, now.sweeps == 0)
-        return _Progress(model, now.gained + gain, now.sweeps + 1, done)
-
-    start = _Progress(model, jnp.zeros_like(goal.total), jnp.int32(0), jnp.bool_(False))
-    last = lax.while_loop(lambda now: ~now.done & (now.sweeps < most), step, start)
-    return last.model, last.gained
+    start = state, jnp.bool_(False), jnp.int32(0)
+    return lax.while_loop(lambda carry: ~carry[1] & (carry[2] < most), counted, start)[0]
 
 
 def counted_by(shape: Shape, ranks: Shape, mode: int) -> jax.Array:
@@ -86,30 +88,27 @@ def counted_by(shape: Shape, ranks: Shape, mode: int) -> jax.Array:
     return inside(without(shape, mode), without(ranks, mode)).reshape(1, -1)
 
 
-def arranged(model: Model, goal: Goal) -> tuple[Model, jax.Array]:
-    """The same tensor with the best model of the ranks leading it, by HOOI on the core alone.
-
-    With it comes the squared error that this sheds.
-    """
+def arranged(model: Model, ranks: Shape, total: jax.Array, accuracy: float = _FINE) -> Shed:
+    """The same tensor with the best model of the ranks leading it, by HOOI on the core alone."""
     shape, dtype = model.core.shape, model.core.dtype
     tiny = not model.cut(range(len(shape))) and model.core.size <= _TINY
+    finest = _MOST_TO_COME * float(jnp.finfo(dtype).eps) ** 0.75
+    goal = Goal(ranks, total, finest if tiny else accuracy)
     # An error that subtraction can tell is far above the roundings of the strongest direction.
-    exact = tiny | lost_by_pythagoras(model.core, goal.total)[1]
+    exact = tiny | lost_by_pythagoras(model.core, total)[1]
 
-    def sweep(model: Model, _: jax.Array) -> tuple[Model, jax.Array, jax.Array]:
-        gain = jnp.zeros_like(goal.total)
-        for mode, rank in enumerate(goal.ranks):
+    def sweep(state: Shed, _: jax.Array) -> tuple[Shed, jax.Array]:
+        (model, gained), gain = state, jnp.zeros_like(total)
+        for mode, rank in enumerate(ranks):
             if rank < shape[mode]:
-                counted = counted_by(shape, goal.ranks, mode)
+                counted = counted_by(shape, ranks, mode)
                 before = jnp.where(counted, unfolded(model.core, mode), 0)
                 turn = lax.cond(exact, principal, rough_principal, near_one(before))
                 model = model.rotated(mode, turn)
                 after = jnp.where(counted, unfolded(model.core, mode), 0)
                 gain += jnp.abs(squares(before[rank:]) - squares(after[rank:]))
-        return model, gain, goal.is_met(model.core, _MOST_TO_COME * gain)
+        return (model, gained + gain), goal.is_met(model.core, _MOST_TO_COME * gain)
 
-    finest = _MOST_TO_COME * float(jnp.finfo(dtype).eps) ** 0.75
-    goal = goal._replace(accuracy=finest if tiny else _CORES_PART * goal.accuracy)
     unturned = Model(model.core, tuple(jnp.eye(p, dtype=dtype) for p in shape))
-    (core, turns), gain = repeat(sweep, unturned, goal, _MOST_SWEEPS)
-    return Model(core, tuple(map(matmul, turns, model.bases))), gain
+    (core, turns), gained = repeat(sweep, (unturned, jnp.zeros_like(total)), _MOST_CORE_SWEEPS)
+    return Model(core, tuple(map(matmul, turns, model.bases))), gained

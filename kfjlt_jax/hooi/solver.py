@@ -53,16 +53,13 @@ def _placed_residual(source: Source, model: Model) -> jax.Array:
 class InMemory(Finder):
     """Each step is its own program, so that the residual's is compiled only if it is needed."""
 
-    def __init__(self, key: jax.Array, source: Source) -> None:
-        self._key, self._source = key, source
+    def __init__(self, key: jax.Array, source: Source, at_once: bool = True) -> None:
+        self._key, self._source, self._search = key, source, _placed_search if at_once else search
         self.shape, self.dtype = source.shape, source.dtype
         self.scale, self.total = source.scale, source.total
 
     def search(self, ranks: Shape) -> Model:
-        """Stage by stage for a dense tensor with no mesh. XLA must place the others as one."""
-        key, source = self._key, self._source
-        at_once = isinstance(source, Entries) or on_mesh((key, source))
-        return (_placed_search if at_once else search)(ranks, key, source)
+        return self._search(ranks, self._key, self._source)
 
     def residual(self, model: Model) -> jax.Array:
         return _placed_residual(self._source, model)
@@ -84,6 +81,7 @@ class Unformable(InMemory):
 
 
 def in_memory(key: jax.Array, source: Source) -> Finder:
-    if isinstance(source, Entries) and not source.is_formable:
-        return Unformable(key, source)
-    return InMemory(key, source)
+    """A dense tensor with no mesh is searched stage by stage. XLA must place the others as one."""
+    if isinstance(source, Entries):
+        return InMemory(key, source) if source.is_formable else Unformable(key, source)
+    return InMemory(key, source, at_once=on_mesh((key, source)))

@@ -9,23 +9,28 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.compiling import Quick, staged
+from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.hooi.core import ROUGH, Goal, arranged, counted_by, repeat, to_come
+from kfjlt_jax.hooi.core import ROUGH, Goal, Shed, arranged, counted_by, repeat, to_come
 from kfjlt_jax.hooi.model import (
     Model,
     drawn,
-    folded,
     hosvd,
     squares,
     stepped,
     unfolded,
     unit_rows,
 )
-from kfjlt_jax.hooi.sources.base import STEPS_ON_PROJECTION, Source, Swept, Unfolding, strongest
+from kfjlt_jax.hooi.sources.base import (
+    STEPS_ON_PROJECTION,
+    Source,
+    Swept,
+    Unfolding,
+    model_from,
+    strongest,
+)
 from kfjlt_jax.multilinear.modes import Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import along
 
@@ -47,7 +52,7 @@ def search(ranks: Shape, key: jax.Array, source: Swept) -> Model:
     route = (*without(route, route.index(last)), last)
     model = model.with_basis(last, source.start(last, model.bases[last], signs))
 
-    def sweep(model: Model, first: jax.Array) -> tuple[Model, jax.Array, jax.Array]:
+    def sweep(model: Model, first: jax.Array) -> tuple[Model, jax.Array]:
         """Two passes: one projects the last mode for all the others, and one moves the last."""
         held = source.holding(model.bases, last)
         model, gain = _move_others(ranks, route, held, signs, model, first)
@@ -55,20 +60,13 @@ def search(ranks: Shape, key: jax.Array, source: Swept) -> Model:
         unfolding = source.unfolding(model.bases, last)
         return _move_last(ranks, route, unfolding, source.total, model, gain)
 
-    if staged(model):
-        return repeat(sweep, model, Goal(ranks, source.total), _MOST_SWEEPS)[0]
-    for number in range(_MOST_SWEEPS):
-        model, _, done = sweep(model, jax.device_put(np.bool_(number == 0)))
-        if jax.device_get(done):
-            break
-    return model
+    return repeat(sweep, model, _MOST_SWEEPS)
 
 
 @functools.partial(Quick, static=1)
 def _of_whole(ranks: Shape, unfolding: Unfolding, total: jax.Array, model: Model) -> Model:
     """With no mode cut, the core is the tensor."""
-    core = folded(unfolding.coordinates(model.bases[0]), 0, model.core.shape)
-    return arranged(hosvd(Model(core, model.bases)), Goal(ranks, total))[0]
+    return arranged(hosvd(model_from(unfolding, model.bases, 0)), ranks, total)[0]
 
 
 def probes(core: jax.Array, ranks: Shape, mode: int) -> jax.Array:
@@ -83,17 +81,14 @@ def beside(rows: jax.Array, basis: jax.Array) -> jax.Array:
     return rows - matmul(along(rows, basis), basis)
 
 
-def _power_steps(
-    unfolding: Unfolding, model: Model, ranks: Shape, mode: int
-) -> tuple[Model, jax.Array]:
+def _power_steps(unfolding: Unfolding, model: Model, ranks: Shape, mode: int) -> Shed:
     """The model with a better basis for one mode, and about the squared error that this sheds."""
 
     def step(carry: tuple[Model, jax.Array], _: None) -> tuple[tuple[Model, jax.Array], None]:
         core, bases = carry[0]
         pulled = unfolding.pull(probes(core, ranks, mode))
-        basis = stepped(bases[mode], pulled)
-        core = folded(unfolding.coordinates(basis), mode, core.shape)
-        return (Model(core, replaced(bases, mode, basis)), pulled), None
+        bases = replaced(bases, mode, stepped(bases[mode], pulled))
+        return (model_from(unfolding, bases, mode), pulled), None
 
     (moved, pulled), _ = lax.scan(step, (model, model.bases[mode]), length=_POWER_STEPS)
     return moved, squares(beside(pulled[: ranks[mode]], model.bases[mode]))
@@ -107,19 +102,19 @@ def _started(held: Source, modes: list[int], signs: jax.Array, model: Model) -> 
     unfolding = held.unfolding(bases, first)
     if not model.is_whole(first):
         bases = replaced(bases, first, strongest(STEPS_ON_PROJECTION, unfolding, bases[first]))
-    return Model(folded(unfolding.coordinates(bases[first]), first, model.core.shape), bases)
+    return model_from(unfolding, bases, first)
 
 
 @functools.partial(Quick, static=2)
 def _move_others(
     ranks: Shape, route: Shape, held: Source, signs: jax.Array, model: Model, first: jax.Array
-) -> tuple[Model, jax.Array]:
+) -> Shed:
     """A sweep up to its last mode, which is `held`, and the gain. The `first` makes the start."""
     others, gain = model.cut(route[:-1]), jnp.zeros_like(held.total)
 
     def started() -> Model:
         start = _started(held, others or [route[0]], signs, model)
-        return arranged(hosvd(start), Goal(ranks, held.total, ROUGH))[0]
+        return arranged(hosvd(start), ranks, held.total, ROUGH)[0]
 
     model = lax.cond(first, started, lambda: model)
     for mode in others:
@@ -136,10 +131,9 @@ def _move_last(
     total: jax.Array,
     model: Model,
     gain: jax.Array,
-) -> tuple[Model, jax.Array, jax.Array]:
-    """The rest of a sweep, from its last mode's `unfolding` and the `gain` so far."""
-    goal = Goal(ranks, total)
+) -> tuple[Model, jax.Array]:
+    """The rest of a sweep, from its last `unfolding` and the `gain` so far. And whether to stop."""
     model, own = _power_steps(unfolding, model, ranks, route[-1])
-    model, within = arranged(model, goal)
-    gain += own + within
-    return model, gain, goal.is_met(model.core, gain * to_come(model.core, ranks, model.cut(route)))
+    model, within = arranged(model, ranks, total)
+    left = (gain + own + within) * to_come(model.core, ranks, model.cut(route))
+    return model, Goal(ranks, total).is_met(model.core, left)

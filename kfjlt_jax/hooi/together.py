@@ -92,7 +92,7 @@ def _read(
     ranks: Shape, core: jax.Array, bases: Factors, parts: ByMode, scale: jax.Array, total: jax.Array
 ) -> tuple[Model, ByMode]:
     """The best model in these `bases`, and its power step on each unfolding that was formed."""
-    model, _ = arranged(hosvd(Model(scaled(core, 1 / scale), bases)), Goal(ranks, total))
+    model, _ = arranged(hosvd(Model(scaled(core, 1 / scale), bases)), ranks, total)
     turns = [along(new, old) for new, old in zip(model.bases, bases, strict=True)]
 
     def pulled(mode: int) -> jax.Array:

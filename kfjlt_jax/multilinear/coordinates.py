@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -18,6 +18,10 @@ Bases = dict[int, jax.Array]  # rows `(p, n)`, by mode
 
 _SLAB = 2**20  # entries: a few megabytes stay in cache
 _LEAST_SLABS = 12
+
+
+def all_but(bases: Sequence[jax.Array], mode: int) -> Bases:
+    return {k: basis for k, basis in enumerate(bases) if k != mode}
 
 
 def _last_modes(tensor: jax.Array, bases: list[jax.Array]) -> jax.Array:

@@ -96,6 +96,10 @@ class Source(Swept, Protocol):
 
 def core_of(source: Source, bases: Factors) -> jax.Array:
     """The tensor's coordinates in these bases."""
-    widths = tuple(map(len, bases))
-    mode = source.route(widths)[0]
-    return folded(source.unfolding(bases, mode).coordinates(bases[mode]), mode, widths)
+    mode = source.route(tuple(map(len, bases)))[0]
+    return model_from(source.unfolding(bases, mode), bases, mode).core
+
+
+def model_from(unfolding: Unfolding, bases: Factors, mode: int) -> Model:
+    """The model with these `bases`, from one mode's `unfolding` in all the others."""
+    return Model(folded(unfolding.coordinates(bases[mode]), mode, tuple(map(len, bases))), bases)

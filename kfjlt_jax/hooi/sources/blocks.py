@@ -20,14 +20,14 @@ from kfjlt_jax.hooi.sources.dense import difference
 from kfjlt_jax.inputs.arrays import real_dtype, working_dtype
 from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, release_pages
 from kfjlt_jax.multilinear import products
-from kfjlt_jax.multilinear.coordinates import coordinates
-from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
+from kfjlt_jax.multilinear.coordinates import all_but, coordinates
+from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
 
 ByMode = dict[int, jax.Array]
 Cuts = list[tuple[slice, ...]]
 
 _SHARE = 1 / 2  # of the tensor's size: the memory to work in, by default
-UNFOLDINGS = 1 / 4  # their share of the memory; the blocks leave about that much
+SUMS_SHARE = 1 / 4  # of that memory, for what a pass adds up; the blocks leave about that much
 
 
 @dataclasses.dataclass
@@ -59,7 +59,7 @@ class Blocks:
     @property
     def room(self) -> int:
         """The entries that the unfoldings of one pass may have."""
-        return int(UNFOLDINGS * self.memory) // self.dtype.itemsize
+        return int(SUMS_SHARE * self.memory) // self.dtype.itemsize
 
     def project(self, bases: Factors, modes: list[int]) -> tuple[jax.Array, ByMode]:
         """The core, and for each of the `modes` the tensor with all the others projected."""
@@ -78,11 +78,14 @@ class Blocks:
         return self._summed(_add_residual, zeros((), self.scale.dtype), model, self.scale)
 
     def _summed(self, add: Any, sums: Any, *args: Any) -> Any:
-        cuts = block_slices(self.array, self.max_memory, self.memory)
-        return self._pass(cuts, self._read(cuts), add, sums, *args)
+        return self._pass(self._stored_cuts, self._read(), add, sums, *args)
 
-    def _read(self, cuts: Cuts) -> Iterator[jax.Array]:
-        for cut in cuts:
+    @functools.cached_property
+    def _stored_cuts(self) -> Cuts:
+        return block_slices(self.array, self.max_memory, self.memory)
+
+    def _read(self) -> Iterator[jax.Array]:
+        for cut in self._stored_cuts:
             yield complete(self.array[cut])
             release_pages(self.array)
 
@@ -127,14 +130,10 @@ def added(total: jax.Array, part: jax.Array, place: ByMode) -> jax.Array:
     return lax.dynamic_update_slice(total, before + part, corner)
 
 
-def _all_but(block: jax.Array, bases: Factors, mode: int) -> jax.Array:
-    return coordinates(block, dict(without(list(enumerate(bases)), mode)))
-
-
 @_adding
 def _add_projections(sums: Any, block: jax.Array, start: jax.Array, bases: Factors) -> Any:
     (core, totals), own = sums, tuple(map(met, bases, start, block.shape))
-    parts = {k: _all_but(block, own, k) for k in totals or [0]}
+    parts = {k: coordinates(block, all_but(own, k)) for k in totals or [0]}
     least = min(parts, key=lambda k: parts[k].size)
     core += coordinates(parts[least], {least: own[least]})
     return core, {k: added(total, parts[k], {k: start[k]}) for k, total in totals.items()}
@@ -145,8 +144,11 @@ def _add_pulls(
     sums: ByMode, block: jax.Array, start: jax.Array, bases: Factors, tests: ByMode
 ) -> ByMode:
     own = tuple(map(met, bases, start, block.shape))
-    parts = {k: matmul(tests[k].conj(), unfolded(_all_but(block, own, k), k).T) for k in sums}
-    return {k: added(total, parts[k], {1: start[k]}) for k, total in sums.items()}
+
+    def pulled(mode: int) -> jax.Array:
+        return matmul(tests[mode].conj(), unfolded(coordinates(block, all_but(own, mode)), mode).T)
+
+    return {k: added(total, pulled(k), {1: start[k]}) for k, total in sums.items()}
 
 
 @_adding

@@ -24,6 +24,7 @@ from kfjlt_jax.hooi.widths import NEGLIGIBLE, UNFOLDING, by_shrinking, dense_wid
 from kfjlt_jax.multilinear.coordinates import (
     Bases,
     Slice,
+    all_but,
     coordinates,
     fold_slabs,
     slab_mode,
@@ -86,12 +87,13 @@ class Dense:
         return Formed(_folded_fibres(self.values, mode, count, signs), self.scale)
 
     def holding(self, bases: Factors, mode: int) -> "Dense":
-        if len(bases[mode]) > self._room(bases) * self.shape[mode]:
+        share, held = self._room(bases), {mode: bases[mode]}
+        if len(bases[mode]) > share * self.shape[mode]:
             return self
-        return dataclasses.replace(self, values=self._held(bases, mode), held={mode: bases[mode]})
+        return dataclasses.replace(self, values=self._projected(held, share), held=held)
 
-    def _held(self, bases: Factors, mode: int) -> jax.Array:
-        return _coordinates(self._room(bases), self.values, {mode: bases[mode]})
+    def _projected(self, bases: Bases, share: float) -> jax.Array:
+        return _coordinates(share, self.values, bases)
 
     def unfolding(self, bases: Factors, mode: int) -> Formed:
         share, others = self._room(bases), self._others(bases, mode)
@@ -103,7 +105,7 @@ class Dense:
     def _others(self, bases: Factors, mode: int) -> Bases:
         """What projects every other mode. One that is held may have turned within its span."""
         turns = {k: along(bases[k], basis) for k, basis in self.held.items()}
-        return dict(without(list(enumerate(bases)), mode)) | turns
+        return all_but(bases, mode) | turns
 
     def residual(self, model: Model) -> jax.Array:
         mode = slab_mode(self.shape)
@@ -130,9 +132,6 @@ class Sharded(Dense):
     def holding(self, bases: Factors, mode: int) -> Dense:
         return self if mode in self.split else super().holding(bases, mode)
 
-    def _held(self, bases: Factors, mode: int) -> jax.Array:
-        return self._projected({mode: bases[mode]})
-
     def unfolding(self, bases: Factors, mode: int) -> Formed:
         others = self._others(bases, mode)
         return Formed(unfolded(self._everywhere(self._projected(others)), mode), self.scale)
@@ -148,7 +147,8 @@ class Sharded(Dense):
         # Without the barrier the product itself is replicated, by gathering the tensor.
         return replicated(lax.optimization_barrier(product), self.values)
 
-    def _projected(self, bases: Bases) -> jax.Array:
+    def _projected(self, bases: Bases, share: float = 1) -> jax.Array:
+        """With no slabs, a product takes whatever `share` of the tensor it needs."""
         tensor, bases = self.values, replicated(bases, self.values)
         for late in (False, True):
             matrices = {k: b.conj() for k, b in bases.items() if (k in self.split) == late}

@@ -17,12 +17,12 @@ from kfjlt_jax._jax.memory import aligned, host_bytes
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.hooi.model import unfolded
 from kfjlt_jax.hooi.sources.base import OVERSAMPLING, STEPS_ON_TENSOR, Formed, strongest
-from kfjlt_jax.hooi.sources.blocks import UNFOLDINGS, Blocks, Cuts, added, met, zeros
+from kfjlt_jax.hooi.sources.blocks import SUMS_SHARE, Blocks, Cuts, added, met, zeros
 from kfjlt_jax.hooi.sources.checks import complete
 from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.widths import by_shrinking, dense_widths, held_size, unfolding_size
 from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, mapping_of, release_pages
-from kfjlt_jax.multilinear.coordinates import Bases, Slice, coordinates, fold_slabs
+from kfjlt_jax.multilinear.coordinates import Bases, Slice, all_but, coordinates, fold_slabs
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
 from kfjlt_jax.multilinear.sorting import hashes
 
@@ -52,7 +52,7 @@ class Resident(Blocks):
         widths = self.widths(ranks)
         unfolding = unfolding_size(self.shape, widths, self.route(widths)[-1])
         size = max(held_size(self.shape, widths), unfolding) * self.dtype.itemsize
-        return size <= UNFOLDINGS * (self.max_memory or DEFAULT_MEMORY)
+        return size <= SUMS_SHARE * (self.max_memory or DEFAULT_MEMORY)
 
     def widths(self, ranks: Shape) -> Shape:
         return dense_widths(self.shape, ranks)
@@ -70,8 +70,7 @@ class Resident(Blocks):
         return Dense(self._projected(held), self.scale, self.total, held)
 
     def unfolding(self, bases: Factors, mode: int) -> Formed:
-        others = {k: basis for k, basis in enumerate(bases) if k != mode}
-        return Formed(_unfolded(mode, self._projected(others)), self.scale)
+        return Formed(_unfolded(mode, self._projected(all_but(bases, mode))), self.scale)
 
     @property
     def _axes(self) -> Shape:
