@@ -3,7 +3,7 @@
 import concurrent.futures
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -67,44 +67,16 @@ class Quick:
         return (self._plain if staged(args[self._static :]) else self.outermost)(*args)
 
 
-Step = Callable[..., Any]
+def compile_ahead(rehearse: Callable[..., Any], settings: tuple[Hashable, ...], *args: Any) -> None:
+    """Compile side by side the programs that are about to run. Nothing but time depends on it.
 
-
-def _apply(step: Step, *args: Any) -> Any:
-    return step(*args)
-
-
-_PROGRAMS = {flag: Quick(_apply, static=1, optimised=not flag) for flag in (False, True)}
-
-
-def _program(step: Step) -> Any:
-    """A step may say that it is `light`: its own kernels have next to nothing to do."""
-    return _PROGRAMS[getattr(step, "light", False)].outermost
-
-
-def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> tuple[Any, Step]:
-    """Run `carry, made = first(carry, shared)`. Returns that carry, and a function that takes one
-    through `carry = step(carry, made, shared)` for each step.
-
-    The steps are hashable, and each is a program of its own. XLA compiles a program mostly on one
-    core, so on the first call each is compiled on another thread while the next is traced.
+    `rehearse(call, *settings, *args)` gets the shapes of the `args`, and names each `Quick` program
+    by `call(program, *arguments)`, which gives the shapes of its results. XLA compiles a program
+    mostly on one core, so each is compiled on another thread while the next is traced.
     """
-    if not jax.config.values["jax_disable_jit"]:
-        leaves, tree = jax.tree.flatten((carry, shared))
-        _compile_ahead(first, steps, tree, tuple(map(_signature, leaves)))
-    return _chained(lambda step, *args: _program(step)(step, *args), first, steps, carry, shared)
-
-
-def _chained(
-    apply: Step, first: Step, steps: tuple[Step, ...], carry: Any, shared: Any
-) -> tuple[Any, Step]:
-    def rest(carry: Any) -> Any:
-        for step in steps:
-            carry = apply(step, carry, made, shared)
-        return carry
-
-    carry, made = apply(first, carry, shared)
-    return carry, rest
+    if not (staged(args) or jax.config.values["jax_disable_jit"]):
+        leaves, tree = jax.tree.flatten(args)
+        _rehearse_once(rehearse, settings, tree, tuple(map(_signature, leaves)))
 
 
 def _signature(x: jax.Array) -> jax.ShapeDtypeStruct:
@@ -115,15 +87,55 @@ def _signature(x: jax.Array) -> jax.ShapeDtypeStruct:
 
 
 @functools.lru_cache(maxsize=1024)
-def _compile_ahead(first: Step, steps: tuple[Step, ...], tree: Any, signatures: Any) -> None:
-    """Fill `jit`'s own cache. Nothing but time depends on it."""
+def _rehearse_once(rehearse: Callable[..., Any], settings: Any, tree: Any, signatures: Any) -> None:
     place = next((x.sharding for x in signatures if x.sharding), None)
     with concurrent.futures.ThreadPoolExecutor() as pool:
 
-        def submit(step: Step, *args: Any) -> Any:
-            traced = _program(step).trace(step, *args)
-            pool.submit(traced.lower().compile)
+        def call(program: Quick, *args: Any) -> Any:
+            traced = program.outermost.trace(*args)
+            pool.submit(traced.lower().compile)  # this fills `jit`'s own cache
             return jax.tree.map(lambda x: x.update(sharding=place), traced.out_info)
 
-        carry, rest = _chained(submit, first, steps, *tree.unflatten(signatures))
-        rest(carry)
+        rehearse(call, *settings, *tree.unflatten(signatures))
+
+
+Step = Callable[..., Any]
+
+
+def _apply(step: Step, *args: Any) -> Any:
+    return step(*args)
+
+
+_PROGRAMS = {flag: Quick(_apply, static=1, optimised=not flag) for flag in (False, True)}
+
+
+def _program(step: Step) -> Quick:
+    """A step may say that it is `light`: its own kernels have next to nothing to do."""
+    return _PROGRAMS[getattr(step, "light", False)]
+
+
+def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> tuple[Any, Step]:
+    """Run `carry, made = first(carry, shared)`. Returns that carry, and a function that takes one
+    through `carry = step(carry, made, shared)` for each step.
+
+    The steps are hashable, and each is a program of its own.
+    """
+    compile_ahead(_rehearse_chain, (first, steps), carry, shared)
+    return _chained(lambda program, *args: program.outermost(*args), first, steps, carry, shared)
+
+
+def _chained(
+    call: Step, first: Step, steps: tuple[Step, ...], carry: Any, shared: Any
+) -> tuple[Any, Step]:
+    def rest(carry: Any) -> Any:
+        for step in steps:
+            carry = call(_program(step), step, carry, made, shared)
+        return carry
+
+    carry, made = call(_program(first), first, carry, shared)
+    return carry, rest
+
+
+def _rehearse_chain(*args: Any) -> None:
+    carry, rest = _chained(*args)
+    rest(carry)

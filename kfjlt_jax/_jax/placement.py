@@ -65,6 +65,13 @@ def on_mesh(tree: Any) -> bool:
     return _mesh(tree) is not None
 
 
+def committed_like(x: jax.Array, other: jax.Array) -> jax.Array:
+    """`x` on the one device that `other` was put on, if it was. `jit` compiles again when an
+    argument that was free to go anywhere comes back tied to a device."""
+    tied = not isinstance(other, jax.core.Tracer) and other.committed
+    return jax.device_put(x, other.sharding) if tied else x
+
+
 def device_count(tree: Any) -> int:
     """The devices that a result computed from these arrays can be spread over."""
     mesh = _mesh([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)])

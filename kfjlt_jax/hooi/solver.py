@@ -11,7 +11,7 @@ from jax import lax
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._jax.manual import as_if_alone
-from kfjlt_jax._jax.placement import on_auto_axes, on_mesh
+from kfjlt_jax._jax.placement import committed_like, on_auto_axes, on_mesh
 from kfjlt_jax.hooi.derivative import with_derivative
 from kfjlt_jax.hooi.finder import Finder, as_fit
 from kfjlt_jax.hooi.model import Model, canonical, lost_by_pythagoras
@@ -84,4 +84,6 @@ def in_memory(key: jax.Array, source: Source) -> Finder:
     """A dense tensor with no mesh is searched stage by stage. XLA must place the others as one."""
     if isinstance(source, Entries):
         return InMemory(key, source) if source.is_formable else Unformable(key, source)
-    return InMemory(key, source, at_once=on_mesh((key, source)))
+    if on_mesh((key, source)):
+        return InMemory(key, source)
+    return InMemory(committed_like(key, source.total), source, at_once=False)

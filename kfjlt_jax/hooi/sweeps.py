@@ -6,12 +6,15 @@ point is one of HOOI. The spare rows see all, and hold what may soon be wanted.
 """
 
 import functools
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax._jax.compiling import Quick, compile_ahead
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.hooi.core import ROUGH, Goal, Shed, arranged, counted_by, repeat, to_come
 from kfjlt_jax.hooi.model import (
@@ -25,6 +28,7 @@ from kfjlt_jax.hooi.model import (
 )
 from kfjlt_jax.hooi.sources.base import (
     STEPS_ON_PROJECTION,
+    Formed,
     Source,
     Swept,
     Unfolding,
@@ -55,12 +59,23 @@ def search(ranks: Shape, key: jax.Array, source: Swept) -> Model:
     def sweep(model: Model, first: jax.Array) -> tuple[Model, jax.Array]:
         """Two passes: one projects the last mode for all the others, and one moves the last."""
         held = source.holding(model.bases, last)
+        compile_ahead(_rehearse, (ranks, route), held, signs, model, first)
         model, gain = _move_others(ranks, route, held, signs, model, first)
         del held
         unfolding = source.unfolding(model.bases, last)
         return _move_last(ranks, route, unfolding, source.total, model, gain)
 
     return repeat(sweep, model, _MOST_SWEEPS)
+
+
+def _rehearse(
+    call: Callable[..., Any], ranks: Shape, route: Shape, held: Source, *rest: Any
+) -> None:
+    """The two long programs of a sweep, on shapes alone."""
+    model, gain = call(_move_others, ranks, route, held, *rest)
+    basis, others = model.bases[route[-1]], without(model.core.shape, route[-1])
+    unfolding = Formed(basis.update(shape=(basis.shape[1], math.prod(others))), held.scale)
+    call(_move_last, ranks, route, unfolding, held.total, model, gain)
 
 
 @functools.partial(Quick, static=1)

@@ -10,6 +10,7 @@ from tensorly.datasets import load_kinetic
 
 import kfjlt_jax as kf
 from bench.workloads import pines
+from kfjlt_jax.hooi import sweeps
 from tests.cp.reference import gaussian
 from tests.cp.test_sharding import on_four_devices
 from tests.tucker.reference import KEY, RANKS, SHAPE, check, dense, gap, hooi, planted
@@ -41,6 +42,32 @@ def test_a_second_call_compiles_nothing_and_moves_nothing_unasked(compilations):
         fit = kf.tucker(key, X, list(RANKS))
     assert compilations == []
     check(X, fit)
+
+
+@pytest.mark.parametrize(
+    ("length", "hold", "max_memory"),
+    [
+        (61, jnp.asarray, None),
+        (62, lambda X: jax.device_put(X, jax.devices()[0]), None),
+        (63, np.asarray, 2**21),
+    ],
+    ids=["JAX", "on a device", "in blocks"],
+)
+def test_the_stages_of_several_sweeps_are_compiled_once_and_side_by_side(
+    length, hold, max_memory, compilations, monkeypatch
+):
+    X = hold(planted((length, 70, 76), (40, 40, 40), 0.01))  # a flat spectrum needs several
+    known, move_others = [], sweeps._move_others
+
+    def counting(*args):
+        known.append(compilations.count("jit(_move_last)"))
+        return move_others(*args)
+
+    counting.outermost = move_others.outermost
+    monkeypatch.setattr(sweeps, "_move_others", counting)
+    kf.tucker(KEY, X, (12, 12, 12), max_memory=max_memory)
+    assert known[:2] == [1, 1]
+    assert [compilations.count(f"jit(_move_{stage})") for stage in ("others", "last")] == [1, 1]
 
 
 @pytest.mark.parametrize(
