@@ -16,6 +16,7 @@ SECTIONS = [
     "recovery",
     "ranks",
     "tucker",
+    "tucker_ties",
     "sparse",
     "sampling",
     "general",

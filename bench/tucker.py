@@ -113,15 +113,24 @@ def race(X, ranks, holders, start, rounds):
         "TensorLy, stopped": tensorly_stopped(X, ranks, 1.01 * reference),
         "pyttb hosvd": lambda: pyttb_hosvd(tensor, ranks=list(ranks)),
     }
-    calls = {f"ours, {h}": functools.partial(ours, data, ranks) for h, data in holders.items()}
-    rows = {}
-    for name, call in calls.items():
-        worst = max(map(call, range(3 * rounds)), key=lambda fit: fit.rel_error)
-        rows[name] = {"error": true_error(X, *worst.tucker)}
+    fits = {f"ours, {holder}": [] for holder in holders}
+
+    def kept(own, data, seed):
+        own.append(ours(data, ranks, seed))
+        return own[-1]
+
+    calls, rows = {}, {}
+    for (name, own), data in zip(fits.items(), holders.values(), strict=True):
+        calls[name] = functools.partial(kept, own, data)
+        calls[name](0)  # compiles
     for name, call in peers.items():
-        rows[name], calls[name] = peer(X, call), lambda _, call=call: call()
-    for name, seconds in in_turns(calls, rounds).items():
-        rows[name]["seconds"] = seconds
+        calls[name] = lambda _, call=call: call()
+    times = in_turns(calls, rounds)
+    for name, own in fits.items():
+        worst = max(own, key=lambda fit: fit.rel_error)
+        rows[name] = {"error": true_error(X, *worst.tucker), "seconds": times[name]}
+    for name, call in peers.items():
+        rows[name] = peer(X, call) | {"seconds": times[name]}
     return {"reference": reference, "rows": rows}
 
 

@@ -21,6 +21,14 @@ def planted(shape, rank, cosine, noise, seed=0, nonnegative=False):
     return clean + gaussian * np.float32(noise * _norm(clean) / _norm(gaussian))
 
 
+def spikes(shape, decay, seed=0):
+    """Entries that share no slice, so that the best model keeps the largest; and their values."""
+    X, rng = np.zeros(shape, np.float32), np.random.default_rng(seed)
+    values = decay ** np.arange(min(shape))
+    X[tuple(rng.permutation(n)[: len(values)] for n in shape)] = values
+    return X, values
+
+
 def half_observed(n, rank):
     """A planted cube with zeros in its gaps, and its mask."""
     X = planted((n,) * 3, rank, 0.5, 0.1)

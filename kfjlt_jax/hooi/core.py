@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.compiling import staged
+from kfjlt_jax._jax.loop import select
 from kfjlt_jax._numerics import abs2, matmul, safe_divide
 from kfjlt_jax.hooi.model import (
     Model,
@@ -21,6 +22,7 @@ from kfjlt_jax.hooi.model import (
 )
 from kfjlt_jax.multilinear.modes import Shape, without
 from kfjlt_jax.multilinear.subspace import principal
+from kfjlt_jax.transforms.matrices import entries
 
 # The share of the squared error that may be forecast to be left: 0.75% of the error.
 _ACCURACY = 0.015
@@ -29,6 +31,8 @@ _FINE, ROUGH = 0.003, 0.15
 # Bounds on the gains to come, in units of the last. HOOI can creep along a plateau, so the sweeps
 # on the core always assume the worst.
 _LEAST_TO_COME, _MOST_TO_COME = 1 / 20, 50
+# The share of the squared error in one spare direction, from which a second start is worth making.
+_STAKE = 1 / 20
 _TINY = 2**16  # entries of a tensor whose optimum is in reach to rounding, if no mode is cut
 _MOST_CORE_SWEEPS = 200
 
@@ -45,9 +49,19 @@ class Goal(NamedTuple):
         """Whether what is `left` to gain is a small share of the squared error, or is rounding."""
         kept = inside(core.shape, self.ranks)
         error, unsure = lost_by_pythagoras(jnp.where(kept, core, 0), self.total)
-        error = jnp.where(unsure, squares(jnp.where(kept, 0, core)), error)
+        error = jnp.where(unsure, _left_out(core, self.ranks), error)
         rounding = sum(self.ranks) * (2 * float(jnp.finfo(core.dtype).eps)) ** 2 * self.total
         return ~(left > self.accuracy * error + _MOST_TO_COME * rounding)  # NaN ends a loop too
+
+
+def _left_out(core: jax.Array, ranks: Shape) -> jax.Array:
+    """The squared norm outside the leading block."""
+    return squares(jnp.where(inside(core.shape, ranks), 0, core))
+
+
+def _energies(core: jax.Array, mode: int) -> jax.Array:
+    """The squared norm of each slice."""
+    return abs2(core).sum(without(range(core.ndim), mode))
 
 
 def to_come(core: jax.Array, ranks: Shape, modes: Sequence[int]) -> jax.Array:
@@ -57,7 +71,7 @@ def to_come(core: jax.Array, ranks: Shape, modes: Sequence[int]) -> jax.Array:
     """
 
     def rate(mode: int) -> jax.Array:
-        energies, rank = abs2(core).sum(without(range(core.ndim), mode)), ranks[mode]
+        energies, rank = _energies(core, mode), ranks[mode]
         return safe_divide(energies.min(), energies[:rank].min()) ** 2
 
     rates = jnp.stack([rate(mode) for mode in modes])
@@ -112,3 +126,32 @@ def arranged(model: Model, ranks: Shape, total: jax.Array, accuracy: float = _FI
     unturned = Model(model.core, tuple(jnp.eye(p, dtype=dtype) for p in shape))
     (core, turns), gained = repeat(sweep, (unturned, jnp.zeros_like(total)), _MOST_CORE_SWEEPS)
     return Model(core, tuple(map(matmul, turns, model.bases))), gained
+
+
+def best_arranged(model: Model, ranks: Shape, total: jax.Array) -> Shed:
+    """`arranged`, from a second start too if an exchange of directions could gain much.
+
+    Where components are about equally strong, an HOSVD leads HOOI to a saddle, and gains vanish
+    for dozens of sweeps. A start that mixes all the directions does not.
+    """
+
+    def attempt(best: Shed, first: jax.Array) -> tuple[Shed, jax.Array]:
+        model, gained = best
+        start = lax.cond(first, lambda: model, lambda: _mixed(model))
+        found, own = arranged(start, ranks, total)
+        lead = _left_out(model.core, ranks) - _left_out(found.core, ranks)
+        wins = first | ~Goal(ranks, total, _FINE).is_met(found.core, lead)
+        spare = jnp.concatenate([_energies(found.core, k)[r:] for k, r in enumerate(ranks)])
+        settled = Goal(ranks, total, _STAKE).is_met(found.core, spare.max(initial=0))
+        return select(wins, (found, gained + jnp.where(first, own, lead)), best), settled
+
+    return repeat(attempt, (model, jnp.zeros_like(total)), most=2)
+
+
+def _mixed(model: Model) -> Model:
+    """The same tensor, with each basis turned by a cosine transform."""
+    for mode, p in enumerate(model.core.shape):
+        rows, columns = jnp.indices((p, p), sparse=True)
+        turn = entries("dct", rows, columns, p, model.core.real.dtype) / p**0.5
+        model = model.rotated(mode, turn.astype(model.core.dtype))
+    return model

@@ -16,7 +16,16 @@ from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick, compile_ahead
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.hooi.core import ROUGH, Goal, Shed, arranged, counted_by, repeat, to_come
+from kfjlt_jax.hooi.core import (
+    ROUGH,
+    Goal,
+    Shed,
+    arranged,
+    best_arranged,
+    counted_by,
+    repeat,
+    to_come,
+)
 from kfjlt_jax.hooi.model import (
     Model,
     drawn,
@@ -81,7 +90,7 @@ def _rehearse(
 @functools.partial(Quick, static=1)
 def _of_whole(ranks: Shape, unfolding: Unfolding, total: jax.Array, model: Model) -> Model:
     """With no mode cut, the core is the tensor."""
-    return arranged(hosvd(model_from(unfolding, model.bases, 0)), ranks, total)[0]
+    return best_arranged(hosvd(model_from(unfolding, model.bases, 0)), ranks, total)[0]
 
 
 def probes(core: jax.Array, ranks: Shape, mode: int) -> jax.Array:
@@ -149,6 +158,6 @@ def _move_last(
 ) -> tuple[Model, jax.Array]:
     """The rest of a sweep, from its last `unfolding` and the `gain` so far. And whether to stop."""
     model, own = _power_steps(unfolding, model, ranks, route[-1])
-    model, within = arranged(model, ranks, total)
+    model, within = best_arranged(model, ranks, total)
     left = (gain + own + within) * to_come(model.core, ranks, model.cut(route))
     return model, Goal(ranks, total).is_met(model.core, left)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import scaled
-from kfjlt_jax.hooi.core import Goal, arranged, to_come
+from kfjlt_jax.hooi.core import Goal, best_arranged, to_come
 from kfjlt_jax.hooi.model import Model, drawn, hosvd, squares, stepped, unfolded
 from kfjlt_jax.hooi.sources.base import STEPS_ON_TENSOR, Formed, strongest
 from kfjlt_jax.hooi.sources.blocks import Blocks, ByMode
@@ -92,7 +92,7 @@ def _read(
     ranks: Shape, core: jax.Array, bases: Factors, parts: ByMode, scale: jax.Array, total: jax.Array
 ) -> tuple[Model, ByMode]:
     """The best model in these `bases`, and its power step on each unfolding that was formed."""
-    model, _ = arranged(hosvd(Model(scaled(core, 1 / scale), bases)), ranks, total)
+    model, _ = best_arranged(hosvd(Model(scaled(core, 1 / scale), bases)), ranks, total)
     turns = [along(new, old) for new, old in zip(model.bases, bases, strict=True)]
 
     def pulled(mode: int) -> jax.Array:

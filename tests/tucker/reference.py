@@ -38,17 +38,6 @@ def planted(shape=SHAPE, ranks=RANKS, noise=0.1, dtype=np.float32, seed=0, decay
     return (clean + extra * noise * np.linalg.norm(clean) / np.linalg.norm(extra)).astype(dtype)
 
 
-def spikes(shape, decay, seed=0):
-    """Entries that share no slice, so that the best model keeps the largest; and their values."""
-    X, rng, values = (
-        np.zeros(shape, np.float32),
-        np.random.default_rng(seed),
-        decay ** np.arange(min(shape)),
-    )
-    X[tuple(rng.permutation(n)[: len(values)] for n in shape)] = values
-    return X, values
-
-
 def unfolded(X, mode):
     return np.moveaxis(X, mode, 0).reshape(X.shape[mode], -1)
 

@@ -10,6 +10,7 @@ from tensorly.decomposition import tucker as tensorly_tucker
 
 import kfjlt_jax as kf
 from bench import workloads
+from bench.workloads import spikes
 from kfjlt_jax.hooi.inputs import dense_source
 from tests.cp.reference import gaussian
 from tests.tucker.reference import (
@@ -23,7 +24,6 @@ from tests.tucker.reference import (
     gap,
     hooi,
     planted,
-    spikes,
     unfolded,
 )
 
@@ -45,6 +45,21 @@ def test_every_key_comes_within_a_percent_of_hooi_and_tells_the_true_error(name)
     best = error(X, hooi(X, TWELVE))
     for key in KEYS:
         fit = kf.tucker(key, X, TWELVE)
+        assert error(X, fit.tucker) <= 1.01 * best
+        assert fit.rel_error == pytest.approx(error(X, fit.tucker), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "max_memory"),
+    [((22, 24, 26, 28), None), ((22, 24, 26, 28), 2**20), ((10, 11, 12, 13), None)],
+    ids=["sweeps", "all modes together", "no mode cut"],
+)
+def test_equal_components_do_not_leave_a_fit_on_the_saddle_of_the_hosvd(shape, max_memory):
+    X, ranks = workloads.planted(shape, 7, 0.3, 0.05), (3, 3, 3, 3)
+    best = error(X, tensorly_tucker(X, ranks, init="random", n_iter_max=30, tol=0, random_state=0))
+    assert error(X, hooi(X, ranks, sweeps=10)) > 1.02 * best
+    for key in KEYS:
+        fit = kf.tucker(key, X, ranks, max_memory=max_memory)
         assert error(X, fit.tucker) <= 1.01 * best
         assert fit.rel_error == pytest.approx(error(X, fit.tucker), rel=1e-3)
 

@@ -9,6 +9,7 @@ import sparse
 from jax.experimental.sparse import BCOO
 
 import kfjlt_jax as kf
+from bench.workloads import spikes
 from tests.tucker.reference import (
     KEY,
     RANKS,
@@ -19,7 +20,6 @@ from tests.tucker.reference import (
     gap,
     hooi,
     planted,
-    spikes,
 )
 
 

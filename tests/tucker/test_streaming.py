@@ -8,8 +8,9 @@ import xarray
 import zarr
 
 import kfjlt_jax as kf
+from bench.workloads import spikes
 from kfjlt_jax.hooi.sources import resident
-from tests.tucker.reference import KEY, RANKS, check, error, planted, spikes
+from tests.tucker.reference import KEY, RANKS, check, error, planted
 
 SHAPE, CHUNKS = (96, 120, 110), (8, 40, 110)
 X = planted(SHAPE, (8, 8, 8), decay=0.7)
