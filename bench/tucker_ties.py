@@ -10,8 +10,8 @@ from tensorly.tenalg import multi_mode_dot
 from bench.tucker import ours, true_error
 from bench.workloads import planted, spikes
 
-SHAPES, RANKS, KEYS, SWEEPS = [(44, 48, 52), (20, 21, 23, 25)], [2, 5, 7], 30, 100
-SEED = 7  # no constant of the solver was chosen on these tensors
+SHAPES, RANKS, KEYS, SWEEPS = [(46, 49, 53), (21, 22, 23, 26)], [2, 5, 7], 30, 100
+SEED = 11  # the solver was developed on other draws
 
 
 def equal_components(shape, rank):

@@ -13,6 +13,7 @@ from kfjlt_jax._jax.loop import select
 from kfjlt_jax._numerics import abs2, matmul, safe_divide
 from kfjlt_jax.hooi.model import (
     Model,
+    hosvd,
     inside,
     lost_by_pythagoras,
     near_one,
@@ -31,7 +32,7 @@ _FINE, ROUGH = 0.003, 0.15
 # Bounds on the gains to come, in units of the last. HOOI can creep along a plateau, so the sweeps
 # on the core always assume the worst.
 _LEAST_TO_COME, _MOST_TO_COME = 1 / 20, 50
-# The share of the squared error in one spare direction, from which a second start is worth making.
+# The share of the squared error in one spare direction, from which other starts are worth making.
 _STAKE = 1 / 20
 _TINY = 2**16  # entries of a tensor whose optimum is in reach to rounding, if no mode is cut
 _MOST_CORE_SWEEPS = 200
@@ -81,17 +82,17 @@ def to_come(core: jax.Array, ranks: Shape, modes: Sequence[int]) -> jax.Array:
 def repeat(
     sweep: Callable[[State, jax.Array], tuple[State, jax.Array]], state: State, most: int
 ) -> State:
-    """`state, done = sweep(state, is_first)` until it is done. Outside a trace, on the host."""
+    """`state, done = sweep(state, number)` until it is done. Outside a trace, on the host."""
     if not staged(state):
         for number in range(most):
-            state, done = sweep(state, jax.device_put(np.bool_(number == 0)))
+            state, done = sweep(state, jax.device_put(np.int32(number)))
             if jax.device_get(done):
                 break
         return state
 
     def counted(carry: tuple[State, jax.Array, jax.Array]) -> tuple[State, jax.Array, jax.Array]:
         state, _, number = carry
-        return *sweep(state, number == 0), number + 1
+        return *sweep(state, number), number + 1
 
     start = state, jnp.bool_(False), jnp.int32(0)
     return lax.while_loop(lambda carry: ~carry[1] & (carry[2] < most), counted, start)[0]
@@ -129,23 +130,23 @@ def arranged(model: Model, ranks: Shape, total: jax.Array, accuracy: float = _FI
 
 
 def best_arranged(model: Model, ranks: Shape, total: jax.Array) -> Shed:
-    """`arranged`, from a second start too if an exchange of directions could gain much.
+    """`arranged`, from other starts too if an exchange of directions could gain much.
 
-    Where components are about equally strong, an HOSVD leads HOOI to a saddle, and gains vanish
-    for dozens of sweeps. A start that mixes all the directions does not.
+    Among about equally strong components HOOI may keep the wrong ones, which the core's HOSVD
+    tells. That in turn may lead to a saddle, which a start that mixes all directions does not.
     """
+    starts = [lambda model: model, hosvd, _mixed]
 
-    def attempt(best: Shed, first: jax.Array) -> tuple[Shed, jax.Array]:
-        model, gained = best
-        start = lax.cond(first, lambda: model, lambda: _mixed(model))
-        found, own = arranged(start, ranks, total)
+    def attempt(best: Shed, number: jax.Array) -> tuple[Shed, jax.Array]:
+        (model, gained), first = best, number == 0
+        found, own = arranged(lax.switch(number, starts, model), ranks, total)
         lead = _left_out(model.core, ranks) - _left_out(found.core, ranks)
         wins = first | ~Goal(ranks, total, _FINE).is_met(found.core, lead)
         spare = jnp.concatenate([_energies(found.core, k)[r:] for k, r in enumerate(ranks)])
         settled = Goal(ranks, total, _STAKE).is_met(found.core, spare.max(initial=0))
         return select(wins, (found, gained + jnp.where(first, own, lead)), best), settled
 
-    return repeat(attempt, (model, jnp.zeros_like(total)), most=2)
+    return repeat(attempt, (model, jnp.zeros_like(total)), len(starts))
 
 
 def _mixed(model: Model) -> Model:

@@ -65,11 +65,11 @@ def search(ranks: Shape, key: jax.Array, source: Swept) -> Model:
     route = (*without(route, route.index(last)), last)
     model = model.with_basis(last, source.start(last, model.bases[last], signs))
 
-    def sweep(model: Model, first: jax.Array) -> tuple[Model, jax.Array]:
+    def sweep(model: Model, number: jax.Array) -> tuple[Model, jax.Array]:
         """Two passes: one projects the last mode for all the others, and one moves the last."""
         held = source.holding(model.bases, last)
-        compile_ahead(_rehearse, (ranks, route), held, signs, model, first)
-        model, gain = _move_others(ranks, route, held, signs, model, first)
+        compile_ahead(_rehearse, (ranks, route), held, signs, model, number)
+        model, gain = _move_others(ranks, route, held, signs, model, number)
         del held
         unfolding = source.unfolding(model.bases, last)
         return _move_last(ranks, route, unfolding, source.total, model, gain)
@@ -131,16 +131,16 @@ def _started(held: Source, modes: list[int], signs: jax.Array, model: Model) -> 
 
 @functools.partial(Quick, static=2)
 def _move_others(
-    ranks: Shape, route: Shape, held: Source, signs: jax.Array, model: Model, first: jax.Array
+    ranks: Shape, route: Shape, held: Source, signs: jax.Array, model: Model, number: jax.Array
 ) -> Shed:
-    """A sweep up to its last mode, which is `held`, and the gain. The `first` makes the start."""
+    """A sweep up to its last mode, which is `held`, and the gain. The first makes the start."""
     others, gain = model.cut(route[:-1]), jnp.zeros_like(held.total)
 
     def started() -> Model:
         start = _started(held, others or [route[0]], signs, model)
         return arranged(hosvd(start), ranks, held.total, ROUGH)[0]
 
-    model = lax.cond(first, started, lambda: model)
+    model = lax.cond(number == 0, started, lambda: model)
     for mode in others:
         model, own = _power_steps(held.unfolding(model.bases, mode), model, ranks, mode)
         gain += own

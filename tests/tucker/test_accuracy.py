@@ -64,6 +64,13 @@ def test_equal_components_do_not_leave_a_fit_on_the_saddle_of_the_hosvd(shape, m
         assert fit.rel_error == pytest.approx(error(X, fit.tucker), rel=1e-3)
 
 
+def test_of_nearly_equal_spikes_the_largest_are_kept():
+    X, values = spikes((22, 24, 26, 28), 0.97, seed=1)
+    best = np.linalg.norm(values[3:]) / np.linalg.norm(values)
+    for seed in range(30):
+        assert kf.tucker(jax.random.key(seed), X, (3, 3, 3, 3)).rel_error <= 1.01 * best
+
+
 def test_spikes_that_share_a_bucket_of_the_sketch_are_not_lost():
     for seed in range(40):
         X, values = spikes(LARGER, 0.85, seed)
