@@ -34,6 +34,7 @@ _FINE, ROUGH = 0.003, 0.15
 _LEAST_TO_COME, _MOST_TO_COME = 1 / 20, 50
 # The share of the squared error in one spare direction, from which other starts are worth making.
 _STAKE = 1 / 20
+_DRIFT = 1000  # in roundings: far more than a core's squared norm moves by while it is turned
 _TINY = 2**16  # entries of a tensor whose optimum is in reach to rounding, if no mode is cut
 _MOST_CORE_SWEEPS = 200
 
@@ -47,11 +48,16 @@ class Goal(NamedTuple):
     accuracy: float = _ACCURACY
 
     def is_met(self, core: jax.Array, left: jax.Array) -> jax.Array:
-        """Whether what is `left` to gain is a small share of the squared error, or is rounding."""
+        """Whether what is `left` to gain is a small share of the squared error, or is rounding.
+
+        Where subtraction leaves few digits of that error, a lower bound stands for it.
+        """
         kept = inside(core.shape, self.ranks)
         error, unsure = lost_by_pythagoras(jnp.where(kept, core, 0), self.total)
-        error = jnp.where(unsure, _left_out(core, self.ranks), error)
-        rounding = sum(self.ranks) * (2 * float(jnp.finfo(core.dtype).eps)) ** 2 * self.total
+        eps = float(jnp.finfo(core.dtype).eps)
+        at_least = jnp.maximum(_left_out(core, self.ranks), error - _DRIFT * eps * self.total)
+        error = jnp.where(unsure, at_least, error)
+        rounding = sum(self.ranks) * (2 * eps) ** 2 * self.total
         return ~(left > self.accuracy * error + _MOST_TO_COME * rounding)  # NaN ends a loop too
 
 

@@ -34,6 +34,7 @@ HARD = {
     "a slow decay": lambda: planted(LARGER, (50, 50, 50), 0.01, decay=0.95),
     "equal components": lambda: workloads.planted(LARGER, 30, 0.5, 0.1),
     "a dominant mean": lambda: workloads.planted(LARGER, 14, 0.9, 0.01),
+    "a slow decay under a large mean": lambda: HARD["a slow decay"]() + np.float32(1.7),
     "mostly noise": lambda: planted(LARGER, TWELVE, 3),
     "pines": lambda: workloads.pines()[:64, :70, :76],
 }
