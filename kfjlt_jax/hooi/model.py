@@ -88,6 +88,16 @@ def inside(widths: Shape, ranks: Shape) -> jax.Array:
     return functools.reduce(jnp.logical_and, (i < r for i, r in zip(axes, ranks, strict=True)))
 
 
+def left_out(core: jax.Array, ranks: Shape) -> jax.Array:
+    """The squared norm outside the leading block."""
+    return squares(jnp.where(inside(core.shape, ranks), 0, core))
+
+
+def slice_energies(core: jax.Array, mode: int) -> jax.Array:
+    """The squared norm of each slice."""
+    return abs2(core).sum(without(range(core.ndim), mode))
+
+
 def near_one(x: jax.Array) -> jax.Array:
     """`x` at a scale at which it can be squared."""
     return scaled(x, 1 / binary_scale(jnp.max(jnp.abs(x))))

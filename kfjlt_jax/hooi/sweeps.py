@@ -16,16 +16,7 @@ from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick, compile_ahead
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.hooi.core import (
-    ROUGH,
-    Goal,
-    Shed,
-    arranged,
-    best_arranged,
-    counted_by,
-    repeat,
-    to_come,
-)
+from kfjlt_jax.hooi.core import ROUGH, Shed, arranged, best_arranged, counted_by
 from kfjlt_jax.hooi.model import (
     Model,
     drawn,
@@ -44,6 +35,7 @@ from kfjlt_jax.hooi.sources.base import (
     model_from,
     strongest,
 )
+from kfjlt_jax.hooi.stopping import Goal, repeat, to_come
 from kfjlt_jax.multilinear.modes import Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import along
 

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import scaled
-from kfjlt_jax.hooi.core import Goal, best_arranged, to_come
+from kfjlt_jax.hooi.core import best_arranged
 from kfjlt_jax.hooi.model import Model, drawn, hosvd, squares, stepped, unfolded
 from kfjlt_jax.hooi.sources.base import STEPS_ON_TENSOR, Formed, strongest
 from kfjlt_jax.hooi.sources.blocks import Blocks, ByMode
+from kfjlt_jax.hooi.stopping import Goal, to_come
 from kfjlt_jax.hooi.sweeps import beside, probes
 from kfjlt_jax.hooi.widths import unfolding_size, widened
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
