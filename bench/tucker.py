@@ -28,8 +28,12 @@ RANKS = {"pines": (pines, (30, 30, 10)), "bikes": (WORKLOADS["bikes"].load, (30,
 OTHERS = {
     "pines": (pines, [(5, 5, 5), (60, 60, 20)]),
     "bikes": (WORKLOADS["bikes"].load, [(10, 10, 10)]),
+    "bunny video": (general.TENSORS["bunny video"][0], [(20, 40, 40)]),
     "carphone video": (general.TENSORS["carphone video"][0], [(20, 20, 20)]),
     "volume": (general.volume, [(20, 20, 20)]),
+    "cube": (WORKLOADS["cube"].load, [(10, 10, 10)]),
+    "order4": (WORKLOADS["order4"].load, [(10, 10, 10, 10)]),
+    "equal components": (lambda: planted((50, 50, 50, 50), 10, 0.5, 0.1), [(8, 8, 8, 8)]),
 }
 TOLERANCES = {"pines": (0.1, 0.05, 0.03)}
 QUICK = {"toy": (lambda: planted((30, 30, 30), 2, 0.5, 0.1), (2, 2, 2))}
