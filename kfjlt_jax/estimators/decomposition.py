@@ -16,9 +16,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from kfjlt_jax.cp.als import cp_als
 from kfjlt_jax.cp.options import nonnegative_modes
 from kfjlt_jax.cp.result import Status
-from kfjlt_jax.estimators.scoring import scores
+from kfjlt_jax.estimators.samples import samples, sparse_rows
+from kfjlt_jax.estimators.scoring import scores, sparse_scores
 from kfjlt_jax.estimators.seeding import key_from
-from kfjlt_jax.inputs.checks import as_shape, as_size
+from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits, check_tensor_shape
 from kfjlt_jax.sparse import Sparse
 
 _FLOATS = [np.float64, np.float32]
@@ -27,7 +28,8 @@ _FLOATS = [np.float64, np.float32]
 class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Describes each sample by its scores on rank-one components that the samples share.
 
-    `X` has the samples along its first mode, and NaN where an entry is missing.
+    `X` has the samples along its first mode, and NaN or a mask where an entry is missing. It may be
+    a sparse tensor, which `fit` and `transform` never form.
 
     >>> X = np.einsum("i,j,k->ijk", [1.0, 2.0], [0.6, 0.8], [1.0, 0.0])
     >>> CPDecomposition(1, random_state=0).fit(X).transform(3 * X).round(3).tolist()
@@ -75,7 +77,7 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         shape = X.shape[1:]
         if self.sample_shape is not None:
             shape = as_shape(self.sample_shape, "sample_shape")
-        tensor, mask = _as_tensor(_as_rows(X, shape), shape)
+        tensor, mask = _as_tensor(X, shape)
         fit = cp_als(
             key_from(self.random_state), tensor, rank, mask=mask, nonnegative=self.nonnegative,
             l2=self.l2, n_starts=self.n_starts, max_sweeps=self.max_sweeps, tol=self.tol,
@@ -102,17 +104,24 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     @property
     def components_(self) -> np.ndarray:
         check_is_fitted(self)
+        shape = self._n_features_out, *self._sample_shape
+        check_fits(
+            shape, np.float64, "components_", "Use factors_ and transform, which stay small."
+        )
         return functools.reduce(linalg.khatri_rao, self.factors_).T
 
     def transform(self, X: Any) -> np.ndarray:
         """Each sample's least-squares scores on its observed entries, or NaN if it has none."""
-        rows = self._new_rows(X)
+        X = self._new_samples(X)
+        if isinstance(X, Sparse):
+            return sparse_scores(X, self.factors_, *self._scoring).astype(X.values.dtype)
+        rows = _as_rows(X)
         return scores(rows, self.components_, *self._scoring).astype(rows.dtype)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples that these scores describe, with no gaps, in the form that `fit` had."""
         components = self.components_
-        X = check_array(X, dtype=_FLOATS, ensure_all_finite="allow-nan")
+        X = check_array(samples(X, gaps=True), dtype=_FLOATS, ensure_all_finite="allow-nan")
         if X.shape[1] != len(components):
             raise ValueError(
                 f"X must hold {len(components)} scores for each sample, got shape {X.shape}. "
@@ -126,30 +135,47 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         The error of reconstructing the same entries would always favour more components. So each
         sample is scored on all but a fifth of its entries, the same ones in every call.
         """
-        rows, components = self._new_rows(X), self.components_
-        rows = rows.tocsc() if sparse.issparse(rows) else rows
+        X, components = self._new_samples(X), self.components_
+        rows = _as_rows(X)
+        if sparse.issparse(rows):
+            fifth = rows.shape[0], rows.shape[1] // 5
+            check_fits(fifth, np.float64, "The predictions", "Score fewer samples at a time.")
+            rows = rows.tocsc()
         held = np.random.RandomState(0).permutation(rows.shape[1]) % 5 == 0
         found = np.nan_to_num(scores(rows[:, ~held], components[:, ~held], *self._scoring))
         asked = rows[:, held].toarray() if sparse.issparse(rows) else rows[:, held]
+        if np.isnan(asked).all():
+            raise ValueError(
+                "X has nothing to score: every entry that score predicts, a fixed fifth of each "
+                "sample, is missing. Pass samples with more observed entries."
+            )
         misfit, total = (
             np.nansum(x.astype(float) ** 2) for x in (asked - found @ components[:, held], asked)
         )
         return float(1 - misfit / total) if total else float(misfit == 0)
 
     def _checked(self, X: Any, reset: bool) -> Any:
-        if isinstance(X, np.ma.MaskedArray):  # scikit-learn would read what the mask hides
-            X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
+        X = samples(X, gaps=True)
+        if isinstance(X, Sparse):
+            check_tensor_shape(X.shape)
+            _check_stored(jax.device_get(X.values))
         X = validate_data(
-            self, X, reset=reset, accept_sparse="csr", dtype=_FLOATS, allow_nd=True,
-            ensure_all_finite="allow-nan",
+            self, X, reset=reset, skip_check_array=isinstance(X, Sparse), accept_sparse="csr",
+            dtype=_FLOATS, allow_nd=True, ensure_all_finite="allow-nan",
         )  # fmt: skip
         if reset:
             self._given_shape = X.shape[1:]
         return X
 
-    def _new_rows(self, X: Any) -> Any:
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.factors_))
+
+    def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)
-        return _as_rows(self._checked(X, reset=False), tuple(map(len, self.factors_)))
+        X = self._checked(X, reset=False)
+        _check_samples(X, self._sample_shape)
+        return X
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "factors_")
@@ -161,25 +187,38 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         return tags
 
 
-def _as_rows(X: Any, shape: tuple[int, ...]) -> Any:
+def _check_samples(X: Any, shape: tuple[int, ...]) -> None:
     if X.shape[1:] not in (shape, (math.prod(shape),)):
         raise ValueError(
             f"Each sample must have shape {shape}, or be a flat row of {math.prod(shape)}, got "
             f"{X.shape[1:]}. Put the samples first, and keep the order of the other modes."
         )
-    return X.reshape(X.shape[0], math.prod(shape))
 
 
-def _as_tensor(rows: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray | None]:
+def _check_stored(values: np.ndarray) -> None:
+    """Refuses the entries of a sparse tensor unless they are real and finite."""
+    if np.isnan(values).any():
+        raise ValueError(
+            "A sparse X cannot have gaps beside its zeros, but it holds NaN. Pass it as a dense "
+            "array, such as X.toarray() or X.to_dense()."
+        )
+    check_array(values, ensure_2d=False, ensure_min_samples=0, input_name="X")
+
+
+def _as_rows(X: Any) -> Any:
+    return sparse_rows(X) if isinstance(X, Sparse) else X.reshape(X.shape[0], -1)
+
+
+def _as_tensor(X: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray | None]:
     """The samples as `cp_als` takes them, with a mask if they have gaps."""
-    if sparse.issparse(rows):
-        entries = rows.tocoo()
-        if np.isnan(entries.data).any():
-            raise ValueError(
-                "A sparse X cannot have gaps beside its zeros, but it holds NaN. Pass X.toarray()."
-            )
+    _check_samples(X, shape)
+    if isinstance(X, Sparse):
+        return X, None
+    if sparse.issparse(X):
+        entries = X.tocoo()
+        _check_stored(entries.data)
         indices = np.stack([entries.row, *np.unravel_index(entries.col, shape)], axis=1)
-        return Sparse(indices, entries.data, (rows.shape[0], *shape)), None
-    tensor = rows.reshape(-1, *shape)
+        return Sparse(indices, entries.data, (X.shape[0], *shape)), None
+    tensor = X.reshape(-1, *shape)
     gaps = np.isnan(tensor)
     return tensor, ~gaps if gaps.any() else None

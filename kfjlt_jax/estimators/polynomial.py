@@ -10,7 +10,9 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from kfjlt_jax.estimators.expansions import Monomials, SketchedPowers
+from kfjlt_jax.estimators.samples import samples
 from kfjlt_jax.inputs.checks import as_size, check_fits
+from kfjlt_jax.sparse import Sparse
 
 
 class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -55,7 +57,7 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         kernel = degree, _coefficient(self.gamma, "gamma"), _coefficient(self.coef0, "coef0")
         check_fits((4, degree, m), np.float64, "The random map", "Lower n_components or degree.")
         rng = check_random_state(self.random_state)
-        n = validate_data(self, X, accept_sparse=("csr", "csc")).shape[1]
+        n = validate_data(self, _matrix(X), accept_sparse=("csr", "csc")).shape[1]
         exact = math.comb(n + bool(self.coef0) + degree - 1, degree) <= m
         self._map = Monomials.of(n, *kernel) if exact else SketchedPowers.of(n, *kernel, m, rng)
         self._n_features_out = m
@@ -64,7 +66,7 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def transform(self, X: Any) -> np.ndarray:
         """The features `(n_samples, n_components)` of each row of `X`."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        X = validate_data(self, _matrix(X), accept_sparse="csr", reset=False)
         features = np.zeros((X.shape[0], self._n_features_out))
         self._map.fill(features, X)
         return features
@@ -73,6 +75,16 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _matrix(X: Any) -> Any:
+    X = samples(X, gaps=False)
+    if isinstance(X, Sparse):
+        raise ValueError(
+            f"X must be a matrix (n_samples, n_features), got a sparse tensor of shape {X.shape}. "
+            "Give each sample one flat row, as np.ravel_multi_index does."
+        )
+    return X
 
 
 def _coefficient(value: Any, name: str) -> float:

@@ -3,10 +3,15 @@
 This runs in NumPy: the problems are small, and a new number of samples then compiles nothing.
 """
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import optimize, sparse
+
+from kfjlt_jax.sparse import Sparse
 
 
 def scores(rows: Any, components: np.ndarray, l2: float, nonnegative: bool) -> np.ndarray:
@@ -25,6 +30,19 @@ def scores(rows: Any, components: np.ndarray, l2: float, nonnegative: bool) -> n
             own = components[:, seen]
             found[i] = _solved(own @ own.T + ridge, (own @ row[seen])[None], nonnegative)
     return found
+
+
+def sparse_scores(
+    x: Sparse, factors: Sequence[np.ndarray], l2: float, nonnegative: bool
+) -> np.ndarray:
+    """`scores` from each later mode's factor `(n_k, R)`, by an MTTKRP in O(nnz·d·R)."""
+    (owners, *indices), values = jax.device_get(x.indices).T, jax.device_get(x.values)
+    gram = np.prod([factor.T @ factor for factor in factors], axis=0)
+    rhs = np.empty((x.shape[0], len(gram)))
+    for r in range(len(gram)):
+        terms = math.prod(factor[i, r] for factor, i in zip(factors, indices, strict=True))
+        rhs[:, r] = np.bincount(owners, terms * values, len(rhs))
+    return _solved(gram + l2 * np.eye(len(gram)), rhs, nonnegative)
 
 
 def _solved(gram: np.ndarray, rhs: np.ndarray, nonnegative: bool) -> np.ndarray:

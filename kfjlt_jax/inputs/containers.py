@@ -31,8 +31,9 @@ def unwrap(x: Any, name: str) -> Any:
     if method := _densifier(inner := unlabelled(x)):
         raise TypeError(
             f"{name} is sparse ({type(inner).__name__}), and a dense array is needed here. Pass "
-            f"{name}{'' if inner is x else '.data'}.{method}(). Only cp_als, tucker and the "
-            "sketches take sparse data, such as one kf.Sparse(indices, values, shape)."
+            f"{name}{'' if inner is x else '.data'}.{method}(). Only cp_als, tucker, the "
+            "sketches and the estimators take sparse data, such as one "
+            "kf.Sparse(indices, values, shape)."
         )
     # The `data` of a lazily opened xarray would load it, and it can be sliced as it is.
     if is_xarray(x):
