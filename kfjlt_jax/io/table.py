@@ -2,19 +2,18 @@
 
 import array
 import contextlib
-import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kfjlt_jax.inputs.sparse import MAX_MODE
+from kfjlt_jax.io.cells import RENUMBER, content, number, quoted, split
+from kfjlt_jax.io.heading import Layout
 from kfjlt_jax.io.text import LineError, Lines
 
 # Lines parsed at once. A comment or a blank line slows down only its own block.
 _BLOCK = 2**13
-# What may surround a line's content: spaces, byte-order marks and DOS's end of file.
-_PADDING = " \t\xa0\ufeff\x1a"
 # Older versions read "1.5" as the integer 1.
 _STRICT_INTEGERS = np.lib.NumpyVersion(np.__version__) >= "2.3.0"
 
@@ -27,97 +26,14 @@ class Block(NamedTuple):
     numbers: Sequence[int]
 
 
-class _Layout(NamedTuple):
-    """What separates the columns, how many hold indices, and the line that showed how many."""
-
-    delimiter: str | None
-    order: int
-    line: int
-
-
-def content(line: str) -> str:
-    """`line` without its comment, and without the empty cells that a spreadsheet pads it with."""
-    line = line.partition("#")[0].partition("//")[0].lstrip(_PADDING).rstrip(_PADDING + ",;|")
-    return "" if line.startswith("%") else line
-
-
-def cells(text: str) -> list[str]:
-    return _split(text, _delimiter(text))
-
-
-def number(cell: str) -> float | None:
-    """What a cell holds, if NumPy reads it as a number."""
-    with contextlib.suppress(ValueError):
-        return float(cell) if cell.isascii() and "_" not in cell else None
-    return None
-
-
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:60] + "…")
-
-
-def next_content(lines: Lines) -> str:
-    """That of the next line that has any, or "" at the end of the file."""
-    while line := lines.take(1):
-        if line[0].startswith("%%MatrixMarket"):  # its line of sizes would pass for an entry
-            raise LineError(lines.count, "this is a Matrix Market file. Use scipy.io.mmread.")
-        if text := content(line[0]):
-            return text
-    return ""
-
-
-def blocks(lines: Lines, order: int | None) -> Iterator[Block]:
-    """The remaining entries. Each has `order` indices, or by default as many as the first."""
-    if not (layout := _layout(lines)):
-        return
-    layout = layout._replace(order=order, line=0) if order else layout
+def blocks(lines: Lines, layout: Layout) -> Iterator[Block]:
+    """The remaining entries."""
     while some := lines.take(_BLOCK):
         numbers = range(lines.count - len(some) + 1, lines.count + 1)
         yield _parsed(some, numbers, layout) or _parsed_with_care(some, numbers, layout)
 
 
-def _split(text: str, delimiter: str | None) -> list[str]:
-    outside_quotes = r'(?=[^"]*(?:"[^"]*"[^"]*)*$)' if '"' in text else ""
-    mark = re.escape(delimiter) if delimiter else r"\s+"
-    return [cell.strip().strip('"') for cell in re.split(mark + outside_quotes, text)]
-
-
-def _delimiter(text: str) -> str | None:
-    """None stands for any spaces and tabs. Among those, a comma is a decimal or thousands mark."""
-    if re.match(r"[\d.]+\s+[\d+-]", text):
-        return None
-    return next((mark for mark in ";|," if mark in text), None)
-
-
-def _layout(lines: Lines) -> _Layout | None:
-    """Skips a title and the names of the columns, up to the first entry if there is one."""
-    names: list[str] = []
-    while (text := next_content(lines)) and _is_words(text):
-        names, names_line = cells(text), lines.count
-    if not text:
-        return None
-    width, line = max(len(cells(text)), 2), lines.count
-    lines.put_back(text)
-    # pandas and R write row numbers under no name. They would pass for a mode.
-    if names and (not names[0] or 1 < len(names) == width - 1):
-        raise LineError(
-            names_line,
-            "one column has no name, so it may hold row numbers. Save the table without them "
-            "(index=False in pandas), or put # before this line if every column counts.",
-        )
-    if len(names) == width + 1:  # the values are missing, and the last index would pass for them
-        width, line = len(names), names_line
-    return _Layout(_delimiter(text), width - 1, line)
-
-
-def _is_words(text: str) -> bool:
-    """Whether a line starts with a word, and is not an entry with one bad cell."""
-    known = [number(cell) is not None for cell in cells(text)]
-    has_letters = any(map(str.isalpha, text))
-    return has_letters and not re.match(r'"?[-+.]?\d', text) and not (known[-1] and all(known[1:]))
-
-
-def _parsed(texts: list[str], numbers: Sequence[int], layout: _Layout) -> Block | None:
+def _parsed(texts: list[str], numbers: Sequence[int], layout: Layout) -> Block | None:
     """The block, if every line is a valid entry."""
     if not texts[0].strip():  # NumPy warns if all are blank
         return None
@@ -135,7 +51,7 @@ def _parsed(texts: list[str], numbers: Sequence[int], layout: _Layout) -> Block 
     return None
 
 
-def _parsed_with_care(lines: list[str], numbers: Sequence[int], layout: _Layout) -> Block:
+def _parsed_with_care(lines: list[str], numbers: Sequence[int], layout: Layout) -> Block:
     """The block without its comments and blank lines, or an error at its first bad line."""
     given = {n: text for n, line in zip(numbers, lines, strict=True) if (text := content(line))}
     if not given:
@@ -152,13 +68,14 @@ def _parsed_with_care(lines: list[str], numbers: Sequence[int], layout: _Layout)
     raise LineError(bad, _problem(given[bad], layout))
 
 
-def _problem(text: str, layout: _Layout) -> str:
-    found = _split(text, layout.delimiter)
+def _problem(text: str, layout: Layout) -> str:
+    found = split(text, layout.delimiter)
     if len(found) != layout.order + 1:
         source = f"line {layout.line}" if layout.line else "the header"
         return (
             f"expected {layout.order + 1} columns, going by {source}, got {len(found)} in "
-            f"{quoted(text)}. Give every line its indices and a value, with one separator."
+            f"{quoted(text)}. Give every line its indices and a value, with one separator, "
+            "and put # before a line that is no entry."
         )
     for cell in found[:-1]:
         if (index := number(cell)) is not None and index > MAX_MODE:
@@ -170,7 +87,7 @@ def _problem(text: str, layout: _Layout) -> str:
             return (
                 f"an index must be a whole number of at least 0, got {quoted(cell)}. Put the "
                 "indices first and the value last, and # before a line that is no entry."
-            )
+            ) + f" {RENUMBER}" * (index is None)
     return (
         f"expected a real number as the value, in {quoted(text)}. Write it as in -1234.5 or "
         "1.2e3, with one kind of decimal mark and nothing between the thousands."

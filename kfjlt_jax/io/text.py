@@ -43,21 +43,21 @@ class Lines:
         # Numbers are ASCII, so a legacy code page can only spoil comments and names.
         decoder = codecs.getincrementaldecoder(encoding)("replace")
         self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
-        self._waiting: list[str] = []
+        self._waiting: list[str] = []  # last line first, so that taking one moves no others
         self._partial = ""
         self.count = 0
 
     def take(self, most: int) -> list[str]:
         while len(self._waiting) < most and not self._ended:
             self._read()
-        lines = self._waiting[:most]
-        del self._waiting[:most]
+        lines = self._waiting[: -most - 1 : -1]
+        del self._waiting[-most:]
         self.count += len(lines)
         return lines
 
     def put_back(self, line: str) -> None:
         """Hand out the last line again."""
-        self._waiting.insert(0, line)
+        self._waiting.append(line)
         self.count -= 1
 
     def _read(self) -> None:
@@ -69,9 +69,9 @@ class Lines:
             raise _damaged(number, error) from error
         self._ended = not data
         *whole, self._partial = (self._partial + self._decoder.decode(data, not data)).split("\n")
-        self._waiting += whole
         if self._ended and self._partial:
-            self._waiting.append(self._partial)
+            whole.append(self._partial)
+        self._waiting[:0] = reversed(whole)
         if len(self._partial) > _LONGEST_LINE:
             raise LineError(number, "this line has no end. Pass a text file with an entry a line.")
 
@@ -91,6 +91,11 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Lines]:
         if start.startswith(b"PK\x03\x04") or start[257:262] == b"ustar":
             raise LineError(
                 1, "this is a zip or tar archive. Unpack it, or use kf.load if kf.save wrote it."
+            )
+        if start.startswith(b"PAR1\x15"):
+            raise LineError(
+                1,
+                "this is a Parquet file. Use pandas.read_parquet, then kf.Sparse.",
             )
         yield Lines(file, _encoding(start))
 

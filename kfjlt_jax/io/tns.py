@@ -10,7 +10,9 @@ import numpy as np
 
 from kfjlt_jax.inputs.checks import as_shape, check_fits
 from kfjlt_jax.inputs.sparse import MAX_MODE
-from kfjlt_jax.io.table import Block, blocks, cells, next_content, number, quoted
+from kfjlt_jax.io.cells import cells, next_content, number, quoted
+from kfjlt_jax.io.heading import skip_heading
+from kfjlt_jax.io.table import Block, blocks
 from kfjlt_jax.io.text import LineError, Lines, opened
 from kfjlt_jax.sparse import Sparse
 
@@ -56,7 +58,7 @@ def read_tns(
     try:
         with opened(path) as lines:
             header = _header(lines)
-            parts = list(_counted(lines, header))
+            parts = list(_counted(lines, header, shape or header.shape))
         return _tensor(parts, header, shape or header.shape, bases)
     except LineError as error:
         raise ValueError(f"{path}, {error}") from error.__cause__
@@ -101,10 +103,12 @@ def _whole_numbers(lines: Lines, what: str, count: int, least: int) -> Shape:
     return whole
 
 
-def _counted(lines: Lines, header: _Header) -> Iterator[Block]:
+def _counted(lines: Lines, header: _Header, shape: Shape | None) -> Iterator[Block]:
     """The blocks that hold entries, as long as memory and the header allow so many."""
-    count = 0
-    for block in blocks(lines, len(header.shape) if header.shape else None):
+    count, layout = 0, skip_heading(lines, len(shape) if shape else None)
+    if layout and header.shape:
+        layout = layout._replace(order=len(header.shape), line=0)
+    for block in blocks(lines, layout) if layout else ():
         count += len(block.values)
         if header.entries is not None and count > header.entries:
             raise LineError(

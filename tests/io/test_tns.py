@@ -45,6 +45,13 @@ SPELLINGS = {
     "from zero": "0 0 0 1.5\n1 2 0 -20.25\n11 1 1 3\n",
     "header from a spreadsheet": "sptensor,,,\n3,,,\n12,3,2,\n3,,,\n,,,\n" + COMMAS,
     "title and names": "Trips in 2013,,,\n,,,\nfrom,to,mode 3,count\n" + COMMAS,
+    "spaces in names between tabs": "user id\titem, new\tday\tv\n" + PLAIN.replace(" ", "\t"),
+    "title of three words": "Trips by hour\n" + PLAIN,
+    "title of four words": "Trips in May 2013\n" + PLAIN,
+    "title as wide as the names": "Taxi trips May 2013\ni j k v\n" + PLAIN,
+    "title of five words": "Hourly city taxi trip data\n" + PLAIN,
+    "title of five words over commas": "Hourly city taxi trip data\n" + COMMAS,
+    "titles": "Trips\nExported on 3 May 2013\n\nSource: the city\ni,j,k,v\n" + COMMAS,
     "quotes": '"a, b","c","d","e"\n"' + COMMAS.replace(",", '","').replace("\n", '"\n"')[:-1],
     "decimal commas": SEMICOLONS.replace(".", ","),
     "minus sign": PLAIN.replace("-", "\N{MINUS SIGN}"),
@@ -85,6 +92,53 @@ def test_a_file_with_a_shape_may_have_no_entries(read):
     assert read("sptensor\n2\n3 4\n0\n") == read("# none\n", shape=(3, 4)) == ((3, 4), [], [])
 
 
+def test_column_names_alone_are_an_empty_table_of_as_many_modes(read):
+    assert read("i,j,value\n", shape=(3, 4)) == ((3, 4), [], [])
+
+
+def test_a_title_of_five_words_may_stand_over_counts(read):
+    for title in ("Trips by hour and count", "hourly city taxi trip data"):
+        assert read(f"{title}\n1 2 3 4\n") == ((1, 2, 3), [[0, 1, 2]], [4])
+
+
+NO_TABLES = [
+    ("i,j,k,v\nNA,NA,1,7\nNA,2,NA,9\n1,1,1,5\n", "line 2: .*'NA'"),
+    ("NA NA 7\n1 1 5\n", "line 1: .*'NA'"),
+    ("i j v\nNA NA NA\n1 1 5\n", "line 2: .*'NA'"),
+    ("1,1,5\n#N/A,2,7\n", "line 2: .*'#N/A'"),
+    ("a,b,7\n1,1,5\n", "line 1: expected an entry"),
+    ("i j v\na b 7\n1 1 5\n", "line 2: expected an entry"),
+    ("i j v\nAnn Lee book 7\n1 1 5\n", "line 2: expected an entry"),
+    ("i,j,v\na,b,c\n1,1,5\n", "line 2: expected an entry"),
+    ("i,j,v\nlost\n1,1,5\n", "line 2: expected an entry"),
+    ("user,item,rating\nu1,i2,5\n", "line 2: .*factorize"),
+    ("user,item,rating\n1,i2,5\n", "line 2: .*factorize"),
+    ("user,item,rating\nu1,2,5\n", "line 2: .*factorize"),
+    ("Ratings\nuser\titem\trating\n" + "Ann Lee\tbook\t5\n" * 99, "line 3: .*factorize"),
+    ("i,j,k,v\n", "line 1: "),
+    ("Page not found\n", "line 1: expected an entry"),
+    ("words\n" * 99 + "1 1 5\n", "line 1: expected an entry"),
+    ("<!DOCTYPE html>\n<html>\n<p>Sign in, or go back, please</p>\n", "line 1: .*web page"),
+    ('{"i": [1], "j": [1], "v": [5]}', "line 1: .*JSON"),
+    (b"PAR1\x15\x04\x15\x30", "line 1: .*read_parquet"),
+    (b"\x93NUMPY\x01\x00v\x00{'descr': '<f8'}\n", "line 1: .*binary"),
+]
+
+
+@pytest.mark.parametrize(("data", "message"), NO_TABLES, ids=range(len(NO_TABLES)))
+@pytest.mark.parametrize("shape", [None, (3, 4)])
+def test_the_first_row_that_is_no_entry_is_refused(data, message, shape, read):
+    with pytest.raises(ValueError, match=f"tensor, {message}"):
+        read(data, shape=shape)
+
+
+@pytest.mark.parametrize("piece", ['"a",', '"a" ', 'a"\t', '" '])
+def test_a_long_line_with_quotes_is_refused(piece, read):
+    # In quadratic time each of these would take minutes.
+    with pytest.raises(ValueError, match="line 1"):
+        read("x" + piece * 10**5)
+
+
 def zipped():
     with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
         archive.writestr("tensor.tns", PLAIN)
@@ -101,6 +155,8 @@ BAD = [
     ("1;1;2,5\n1;2;1.000\n", "line 2: .*decimal mark"),
     ('1,1,"2\n2,1,3\n', "line 1"),
     ("i,j,value\n1,1,\n2,1,\n", "line 2: expected 3 columns, going by line 1"),
+    ("i j value\n1 1\n", "line 2: expected 3 columns, going by line 1"),
+    ("\tuser id\tj\tvalue\n0\t1\t1\t5\n", "line 1: .*index=False"),
     (",i,j,value\n0,1,1,5\n", "line 1: .*index=False"),
     ("i j value\n1 1 1 5\n", "line 1: .*row numbers"),
     (PLAIN + "1 9007199254740993 1 1", "line 4: .*'9007199254740993' is too large"),
