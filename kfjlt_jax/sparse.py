@@ -12,6 +12,7 @@ from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import as_shape, check_fits
+from kfjlt_jax.inputs.repeats import merged
 from kfjlt_jax.inputs.sparse import as_indices, listed
 
 _SHOWN = 4  # entries
@@ -82,8 +83,8 @@ def formed(x: Sparse) -> jax.Array:
     """A checked tensor as an array."""
 
     def form(x: Sparse) -> jax.Array:
-        zeros = jnp.zeros(x.shape, x.values.dtype)
-        return zeros.at[tuple(x.indices.T)].add(x.values, mode="promise_in_bounds")
+        zeros, values = jnp.zeros(x.shape, x.values.dtype), merged(x.indices, x.values)
+        return zeros.at[tuple(x.indices.T)].add(values, mode="promise_in_bounds")
 
     return on_auto_axes(form, x)
 

@@ -15,6 +15,7 @@ from kfjlt_jax.cp.targets.sampled_entries import Fibres, IndexedEntries
 from kfjlt_jax.cp.targets.sparse import Entries
 from kfjlt_jax.cp.targets.stored import Stored
 from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.inputs.repeats import added_to_first
 from kfjlt_jax.multilinear.blocks import each_part, lay_out
 from kfjlt_jax.multilinear.modes import Shape, without
 from kfjlt_jax.multilinear.sorting import (
@@ -73,7 +74,7 @@ def _merged(stored: bool, parts: int, x: Sparse, present: Any, first: Any) -> An
     values, real = x.values, real_dtype(x.values.dtype)
     seen = jnp.ones_like(values, real) if present is None else present.astype(real)
     if first is not None:
-        values, seen = (jnp.zeros_like(own).at[first].add(own) for own in (values, seen))
+        values, seen = added_to_first(values, first), jnp.zeros_like(seen).at[first].add(seen)
         if stored:
             values = scaled(values, jnp.where(seen > 1, jnp.nan, 1))
     return tuple(in_parts(own, parts) for own in (x.indices, values, jnp.minimum(seen, 1)))

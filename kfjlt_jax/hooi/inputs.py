@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
@@ -20,6 +19,7 @@ from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape
 from kfjlt_jax.inputs.containers import unwrap
 from kfjlt_jax.inputs.reading import has_blocks
+from kfjlt_jax.inputs.repeats import added_to_first
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.blocks import lay_out
 from kfjlt_jax.multilinear.modes import Shape
@@ -103,7 +103,7 @@ def _laid_out(parts: int, *arrays: Any) -> Any:
     """Indices, values and layouts in parts, with each repeated entry added to the `first`."""
 
     def lay(x: Sparse, first: jax.Array | None, orders: list[jax.Array]) -> Any:
-        values = x.values if first is None else jnp.zeros_like(x.values).at[first].add(x.values)
+        values = x.values if first is None else added_to_first(x.values, first)
         indices = in_parts(x.indices, parts)
         layouts = tuple(lay_out(indices, orders[k], k, n) for k, n in enumerate(x.shape))
         return indices, in_parts(values, parts), layouts

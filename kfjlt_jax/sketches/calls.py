@@ -20,6 +20,7 @@ from kfjlt_jax._jax.placement import (
 )
 from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.checks import check_fits
+from kfjlt_jax.inputs.repeats import merged
 from kfjlt_jax.sketches.columns import reshaped
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import (
@@ -34,6 +35,10 @@ if TYPE_CHECKING:
 
 Shape = tuple[int, ...]
 Model = TypeVar("Model", CP, Tucker)
+
+# One entry in so many is searched for repeats. A search of all would cost a hashing sketch more
+# than its own work, and the few hundred repeats that this misses lose about 10⁻⁵ in float32.
+_STRIDE = 16
 
 
 def batch_shape(x: Kron) -> Shape:
@@ -170,6 +175,7 @@ def _sketch_sparse(S: Sketch, x: Sparse, batch: Shape) -> jax.Array:
     check_output(S, batch, x.values)
 
     def sketch(S: Sketch, x: Sparse) -> jax.Array:
+        x = Sparse.tree_unflatten(x.shape, (x.indices, merged(x.indices, x.values, _STRIDE)))
         return S._sparse(reshaped(x, len(x.shape) - len(batch), S.in_shape))
 
     return on_auto_axes(functools.partial(as_if_alone, sketch), S, x)
