@@ -85,6 +85,50 @@ def test_kinds_of_coordinates(coordinates, is_line):
     assert (len(axes.patches), bool(axes.lines)) == ((0, True) if is_line else (15, False))
 
 
+GAPPED = DAYS.where(np.arange(15) % 7 > 0)
+TIMES = {
+    "periods": GAPPED.to_period("D"),
+    "series of periods": pd.Series(GAPPED.to_period("D")),
+    "list of periods": list(GAPPED.to_period("D")),
+    "xarray of periods": xr.DataArray(GAPPED.to_period("D")),
+    "zoned": GAPPED.tz_localize("UTC").tz_convert("Asia/Tokyo"),
+    "zoned series": pd.Series(GAPPED.tz_localize("UTC")),
+    "dates and None": [None if day is pd.NaT else day.date() for day in GAPPED],
+    "naive": GAPPED,
+}
+
+
+@pytest.mark.parametrize("name", TIMES)
+def test_times_make_a_line_without_those_that_are_missing(name):
+    cp, known = model((15, 1), 1), GAPPED.notna()
+    line = grid(kf.plot(cp, labels={"a": TIMES[name], "b": None}), 2)[0, 0].lines[-1]
+    days = (DAYS[known] - pd.Timestamp(0)).days
+    np.testing.assert_allclose(line.get_xydata(), np.c_[days, cp.factors[0][known]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    ["patient_sample_{}", "{}_sample_of_a_patient", "measured_on_patient_{}_in_the_morning"],
+)
+def test_long_labels_keep_what_tells_them_apart(pattern):
+    cp = model((6, 40))
+    labels = {
+        name: [pattern.format(f"{i:03}") for i in range(n)] for name, n in [("a", 6), ("b", 40)]
+    }
+    axes = grid(kf.plot(cp, labels=labels), 2)
+    shown = [*enumerate(texts(axes[-1, 0].get_xticklabels()))]
+    for row, loadings in zip(axes, cp.factors[1].T, strict=True):
+        shown += zip(np.argsort(-abs(loadings)), texts(row[1].get_yticklabels()), strict=False)
+    assert len(shown) == 18
+    assert all(f"{i:03}" in text and len(text) <= 16 for i, text in shown)
+
+
+def test_labels_that_differ_only_in_length_stay_apart():
+    labels = {"a": ["a" * n for n in range(30, 36)], "b": None}
+    axes = kf.plot(model((6, 1), 1), labels=labels).axes[0]
+    assert len(set(texts(axes.get_xticklabels()))) == 6
+
+
 def test_complex_unnormalised_and_very_high_rank_models():
     rows = np.arange(1.0, 21)[:, None] * (3 + 4j)
     axes = grid(kf.plot(kf.CP(None, [rows, np.full((1, 1), 2.0)])), 2)[0, 0]

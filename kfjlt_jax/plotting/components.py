@@ -1,11 +1,13 @@
 """Draws a model: a row for each component, and a column for each mode."""
 
 import datetime
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kfjlt_jax.plotting.modes import Mode
+from kfjlt_jax.plotting.names import short_names
 from kfjlt_jax.structured import CP
 
 if TYPE_CHECKING:
@@ -16,8 +18,8 @@ _MOST_ROWS = 32
 _STRONGEST = 6
 # In inches.
 _WIDTH, _TALLEST_ROW, _LOWEST_ROW, _PAGE = 3.3, 1.5, 0.55, 8.0
-# The letters that fit side by side under a column, and in one label.
-_LETTERS, _LONGEST_LABEL = 44, 16
+# The letters that fit side by side under a column.
+_LETTERS = 44
 
 
 def draw_components(figure: "Figure", cp: CP, modes: list[Mode]) -> "Figure":
@@ -36,8 +38,9 @@ def draw_components(figure: "Figure", cp: CP, modes: list[Mode]) -> "Figure":
         units = (np.asarray(factor) / np.where(length > 0, length, 1))[:, shown]
         low, high = (end([end(part) for part in _parts(units)] + [0]) for end in (np.min, np.max))
         margin = 0.06 * (high - low or 1)
+        coordinates = mode.coordinates if mode.kind == "line" else _names(mode, units)
         for axes, component, loadings in zip(column, shown, units.T, strict=True):
-            _DRAWERS[mode.kind](axes, mode.coordinates, loadings, f"C{component % 10}")
+            _DRAWERS[mode.kind](axes, coordinates, loadings, f"C{component % 10}")
             limit = axes.set_xlim if mode.kind == "strongest" else axes.set_ylim
             limit(low - margin * (low < 0), high + margin)
             axes.spines[["top", "right"]].set_visible(False)
@@ -58,6 +61,18 @@ def draw_components(figure: "Figure", cp: CP, modes: list[Mode]) -> "Figure":
     return figure
 
 
+def _names(mode: Mode, units: np.ndarray) -> np.ndarray:
+    """A name for each entry that gets a bar. All rows share them, so that one means one entry."""
+    drawn = np.unique(_top(units)) if mode.kind == "strongest" else np.arange(len(units))
+    names = np.empty(len(units), object)
+    names[drawn] = short_names(mode.coordinates[drawn])
+    return names
+
+
+def _top(loadings: np.ndarray) -> np.ndarray:
+    return np.argsort(-abs(loadings), axis=0, kind="stable")[:_STRONGEST]
+
+
 def _parts(x: np.ndarray) -> list[np.ndarray]:
     return [x.real, x.imag] if np.iscomplexobj(x) else [x]
 
@@ -65,6 +80,8 @@ def _parts(x: np.ndarray) -> list[np.ndarray]:
 def _line(axes: "Axes", coordinates: np.ndarray, loadings: np.ndarray, colour: str) -> None:
     from matplotlib import dates
 
+    placed = coordinates == coordinates  # NaN and NaT have no place on the axis
+    coordinates, loadings = coordinates[placed], loadings[placed]
     if coordinates.dtype.kind == "m":  # matplotlib has no axis for durations
         coordinates = coordinates / np.timedelta64(1, "s")
         axes.xaxis.set_major_formatter("{x:g} s")
@@ -79,17 +96,16 @@ def _line(axes: "Axes", coordinates: np.ndarray, loadings: np.ndarray, colour: s
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def _bars(axes: "Axes", coordinates: np.ndarray, loadings: np.ndarray, colour: str) -> None:
-    names = _names(coordinates)
+def _bars(axes: "Axes", names: np.ndarray, loadings: np.ndarray, colour: str) -> None:
     _side_by_side(axes.bar, loadings, colour)
     crowded = len(names) * (max(map(len, names)) + 1) > _LETTERS
     axes.set_xticks(range(len(names)), names, rotation=90 * crowded, parse_math=False)
 
 
-def _strongest(axes: "Axes", coordinates: np.ndarray, loadings: np.ndarray, colour: str) -> None:
-    top = np.argsort(-abs(loadings), kind="stable")[:_STRONGEST]
+def _strongest(axes: "Axes", names: np.ndarray, loadings: np.ndarray, colour: str) -> None:
+    top = _top(loadings)
     _side_by_side(axes.barh, loadings[top], colour)
-    axes.set_yticks(range(len(top)), _names(coordinates[top]), parse_math=False)
+    axes.set_yticks(range(len(top)), names[top], parse_math=False)
     axes.invert_yaxis()
 
 
@@ -100,11 +116,4 @@ def _side_by_side(bar: Any, loadings: np.ndarray, colour: str) -> None:
         bar(np.arange(len(part)) + width * (k + 0.5) - 0.4, part, width, color=own)
 
 
-def _names(coordinates: np.ndarray) -> list[str]:
-    names = [
-        own.decode(errors="replace") if isinstance(own, bytes) else str(own) for own in coordinates
-    ]
-    return [n if len(n) <= _LONGEST_LABEL else n[: _LONGEST_LABEL - 1] + "…" for n in names]
-
-
-_DRAWERS = {"line": _line, "bars": _bars, "strongest": _strongest}
+_DRAWERS: dict[str, Callable[..., None]] = {"line": _line, "bars": _bars, "strongest": _strongest}

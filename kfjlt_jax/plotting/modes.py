@@ -60,17 +60,23 @@ def _mode(name: str, given: Any, length: int) -> Mode:
             f"{length} entries. List the modes in the tensor's order, with one label an entry."
         )
     categorical = getattr(getattr(given, "dtype", None), "name", None) == "category"
-    if not categorical and length > 1 and _is_ordered(coordinates):
-        return Mode(name, coordinates, "line")
+    if not categorical and length > 1 and _is_ordered(places := _places(coordinates)):
+        return Mode(name, places, "line")
     return Mode(name, coordinates, "bars" if length <= _MOST_BARS else "strongest")
 
 
 def _as_vector(given: Any) -> np.ndarray:
-    if hasattr(given, "to_timestamp") and str(given.dtype).startswith("period"):
-        given = given.to_timestamp()
     if isinstance(given, list | tuple) and any(isinstance(label, tuple) for label in given):
         return np.fromiter(given, object)
     return np.asarray(given)
+
+
+def _places(coordinates: np.ndarray) -> np.ndarray:
+    """Periods as the times when they start, whichever container held them, and None as NaN."""
+    if coordinates.dtype.kind != "O":
+        return coordinates
+    starts = (np.nan if own is None else getattr(own, "start_time", own) for own in coordinates)
+    return np.fromiter(starts, object)
 
 
 def _is_ordered(coordinates: np.ndarray) -> bool:
@@ -80,5 +86,11 @@ def _is_ordered(coordinates: np.ndarray) -> bool:
         monotone = np.greater(*pairs).all() or np.less(*pairs).all()
         return bool(monotone) and _FEW < len(coordinates) <= _VERY_MANY
     if coordinates.dtype.kind == "O":
-        return all(isinstance(label, datetime.date) for label in coordinates)
-    return coordinates.dtype.kind in "fmM"
+        known = [label for label in coordinates if not _is_missing(label)]
+        return bool(known) and all(isinstance(label, datetime.date) for label in known)
+    return coordinates.dtype.kind in "fmM" and not np.isnan(coordinates).all()
+
+
+def _is_missing(label: Any) -> bool:
+    """NaN and NaT differ from themselves."""
+    return isinstance(label, float | datetime.date) and label != label
