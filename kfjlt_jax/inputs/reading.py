@@ -37,6 +37,8 @@ def _chunks(array: Any) -> tuple[Sequence[Any], bool]:
         return [preferred.get(dim, 1) for dim in array.dims], False
     if hasattr(type(array), "chunking"):  # netCDF4, which says "contiguous" or None for no chunks
         chunks, binding = array.chunking(), False
+    elif hasattr(type(array), "read_chunk_sizes"):  # Zarr, whose `chunks` raises if they are uneven
+        chunks, binding = array.read_chunk_sizes, True
     else:
         chunks, binding = getattr(array, "chunks", None), True
     return (chunks if chunks and not isinstance(chunks, str) else [1] * len(array.shape)), binding

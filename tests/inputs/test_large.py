@@ -55,6 +55,25 @@ def test_uneven_chunks_are_never_cut(budget):
         check_tiles(held, [np.cumsum([0, *sizes]) for sizes in chunks], budget)
 
 
+class Rectilinear:
+    """What Zarr shows of uneven chunks. It has them from 3.2, which needs Python 3.12."""
+
+    shape, dtype, read_chunk_sizes = X.shape, X.dtype, ((3, 13, 16), (12, 20), (1, 20, 11))
+
+    @property
+    def chunks(self):
+        raise NotImplementedError
+
+
+def test_rectilinear_chunks_are_never_cut():
+    sizes, arrays = Rectilinear.read_chunk_sizes, [Rectilinear()]
+    if hasattr(zarr.Array, "read_chunk_sizes"):
+        with zarr.config.set({"array.rectilinear_chunks": True}):
+            arrays.append(zarr.create_array({}, shape=X.shape, dtype=X.dtype, chunks=sizes))
+    for array in arrays:
+        check_tiles(array, [np.cumsum([0, *own]) for own in sizes], 2**18)
+
+
 def test_netcdf_chunks_are_kept_whole_where_the_budget_allows(tmp_path):
     stored = xarray.Dataset({"x": (("a", "b", "c"), X)})
     stored.to_netcdf(tmp_path / "x.nc", encoding={"x": {"chunksizes": CHUNKS}})
