@@ -15,7 +15,7 @@ from kfjlt_jax.hooi.sources.checks import check_norm, complete
 from kfjlt_jax.hooi.sources.dense import Dense, Sharded
 from kfjlt_jax.hooi.sources.entries import Entries
 from kfjlt_jax.hooi.sources.resident import Resident, is_resident
-from kfjlt_jax.inputs.arrays import working_dtype
+from kfjlt_jax.inputs.arrays import on_device, working_dtype
 from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape
 from kfjlt_jax.inputs.containers import unwrap
 from kfjlt_jax.inputs.reading import has_blocks
@@ -77,7 +77,7 @@ def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
 
 def dense_source(X: Any) -> tuple[Source, jax.Array]:
     """A source that carries no derivative, and its values, which may."""
-    values = complete(X)
+    values = on_device(complete(X), "X")
     check_tensor_shape(values.shape)
     fields = _measured(values)
     if not is_sharded(values):

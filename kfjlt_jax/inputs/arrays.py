@@ -56,27 +56,65 @@ def checked_contents(x: Any, name: str, missing: float = np.nan) -> Contents:
     return contents
 
 
-def on_device(values: Any, name: str, observed: Any = None) -> jax.Array:
-    """`values` in their `working_dtype`. Only those that are `observed` need be in its range."""
+def on_device(values: Any, name: str, observed: Any = None, *, whole: bool = True) -> jax.Array:
+    """`values` in their `working_dtype`. Only those that are `observed` need be in its range.
+
+    A block that is not the `whole` tensor may vanish. `Underflow` judges all blocks together.
+    """
     dtype = working_dtype(values.dtype)
     if isinstance(values, jax.Array):
         return values if values.dtype == dtype and not values.weak_type else values.astype(dtype)
     # Cast on the host, where int64 does not wrap and a value out of range can be seen.
     faults: list[str] = []
-    with np.errstate(over="call", under="call", call=lambda kind, _: faults.append(kind)):
+    with np.errstate(
+        over="call", under="call" if whole else "ignore", call=lambda kind, _: faults.append(kind)
+    ):
         cast = private_copy(values, dtype)
     if faults:
         if isinstance(observed, jax.core.Tracer):
             # What overflowed may be hidden. If it is not, the infinity shows in the result.
             observed = np.isfinite(cast)
-        _check_range(values, True if observed is None else jax.device_get(observed), dtype, name)
+        seen = True if observed is None else jax.device_get(observed)
+        _check_range(_largest(values, seen), dtype, name)
     return jax.device_put(cast)
 
 
-def _check_range(values: np.ndarray, observed: Any, dtype: np.dtype, name: str) -> None:
-    largest = np.abs(values[np.isfinite(values) & observed]).max(initial=0)
-    limits = np.finfo(dtype)
-    if largest and not float(limits.tiny / limits.eps) <= largest <= float(limits.max):
+class Underflow:
+    """Watches a tensor's blocks go by, and refuses it if all of it is too small for `dtype`."""
+
+    def __init__(self, dtype: np.dtype, name: str) -> None:
+        self._dtype, self._name = dtype, name
+        self._largest, self._lost = 0.0, False
+
+    def note(self, block: Any) -> None:
+        """This reads nothing once an entry has been large enough, as the first usually is."""
+        if self._largest >= _least(self._dtype) or not _narrows(block.dtype, self._dtype):
+            return
+        values = np.asarray(block)
+        self._largest = max(self._largest, _largest(values))
+        if 0 < self._largest < _least(self._dtype):
+            self._lost |= bool(values[np.abs(values) < np.finfo(self._dtype).tiny].any())
+
+    def check(self) -> None:
+        if self._lost:
+            _check_range(self._largest, self._dtype, self._name)
+
+
+def _narrows(stored: np.dtype, working: np.dtype) -> bool:
+    return stored.kind in "fc" and stored.itemsize > working.itemsize
+
+
+def _largest(values: np.ndarray, observed: Any = True) -> Any:
+    return np.abs(values).max(initial=0, where=np.isfinite(values) & observed)
+
+
+def _least(dtype: np.dtype) -> float:
+    """Beside an entry this large, whatever underflows is below a rounding."""
+    return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
+
+
+def _check_range(largest: float, dtype: np.dtype, name: str) -> None:
+    if largest and not _least(dtype) <= largest <= float(np.finfo(dtype).max):
         raise ValueError(
             f"The largest entry of {name}, {largest:.3g}, is outside the range of {dtype}. "
             f"Rescale {name}, or call jax.config.update('jax_enable_x64', True)."

@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import h5py
 import jax
@@ -134,6 +135,19 @@ def test_compress_is_linear_under_jit_and_grad():
 
 
 ONES = np.ones((4, 5), np.float32)
+
+
+def test_the_range_of_float32_is_judged_on_the_whole_tensor():
+    X = ONES * np.array([[1e-100], [1e-44], [1], [1e-60]])
+    check_is_the_kfjlt(kf.compress(KEY, X, 8, max_memory=320), X)
+    for rows in (X[:, None], X[:, None].tolist()):
+        parts = (
+            kf.compress(KEY, row, 8, shape=X.shape, offset=(i, 0)) for i, row in enumerate(rows)
+        )
+        check_is_the_kfjlt(sum(parts), X)
+    for scale in (1e-60, 1e60):
+        with pytest.raises(ValueError, match=re.escape(f"{scale}, is outside the range")):
+            kf.compress(KEY, scale * X, 8, max_memory=320)
 
 
 def test_only_results_of_one_operator_add():

@@ -139,6 +139,16 @@ def test_a_gap_is_refused_with_its_place():
         kf.tucker(KEY, np.ma.masked_invalid(holed), RANKS, max_memory=MEMORY)
 
 
+@pytest.mark.parametrize("hold", [Counted, np.asarray])
+def test_the_range_of_float32_is_judged_on_the_whole_tensor(hold):
+    decaying = X * np.exp(-(np.linspace(-25, 0, len(X)) ** 2) / 2)[:, None, None]
+    found = kf.tucker(KEY, hold(decaying), RANKS, max_memory=MEMORY)
+    check(np.float32(decaying), found, sweeps=5)
+    for scale in (1e-60, 1e200):
+        with pytest.raises(ValueError, match="outside the range of float32"):
+            kf.tucker(KEY, hold(scale * decaying), RANKS, max_memory=MEMORY)
+
+
 def test_too_little_memory_for_a_chunk_is_refused(tmp_path):
     with pytest.raises(ValueError, match="Pass at least"):
         kf.tucker(KEY, HOLDERS["hdf5"](X, tmp_path), RANKS, max_memory=1000)

@@ -12,7 +12,7 @@ from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax.cp.compression.block import compress_block
 from kfjlt_jax.cp.compression.compressed import Compressed
-from kfjlt_jax.inputs.arrays import as_array, working_dtype
+from kfjlt_jax.inputs.arrays import Underflow, on_device, unmasked, working_dtype
 from kfjlt_jax.inputs.checks import (
     as_flag,
     as_key,
@@ -59,13 +59,14 @@ def compress(
     max_memory = None if max_memory is None else as_size(max_memory, "max_memory")
     source = unwrap(X, "X")
     if not has_blocks(source):
-        source = as_array(source, "X")
+        source = unmasked(source, "X")
     check_tensor_shape(tuple(source.shape))
     whole, start = _placement(tuple(source.shape), shape, offset)
-    check_fits((m, sum(whole)), working_dtype(source.dtype), "The compressed tensor", "Lower m.")
+    dtype = working_dtype(source.dtype)
+    check_fits((m, sum(whole)), dtype, "The compressed tensor", "Lower m.")
 
     def part(block: Any, start: Any) -> Compressed:
-        block = as_array(block, "X")
+        block = on_device(block, "X", whole=False)
         result = compress_block(key, block, jax.device_put(start), whole, m, is_sharded(block))
         # This also waits for the block, so that the reader cannot run ahead of the budget.
         if known_false(_is_finite(result)):
@@ -78,11 +79,15 @@ def compress(
     if isinstance(source, jax.Array):
         return part(source, start)
     total: Any = 0
+    underflow = Underflow(dtype, "X")
     for cut in tqdm(
         block_slices(source, max_memory), "compress", unit="block", disable=not progress
     ):
-        total += part(source[cut], start + np.array([s.start for s in cut], np.int32))
+        underflow.note(block := unmasked(source[cut], "X"))
+        total += part(block, start + np.array([s.start for s in cut], np.int32))
         release_pages(source)
+    if whole == tuple(source.shape):  # a caller's block may be the faint edge of its tensor
+        underflow.check()
     return total
 
 

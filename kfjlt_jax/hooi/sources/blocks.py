@@ -17,7 +17,7 @@ from kfjlt_jax._numerics import matmul
 from kfjlt_jax.hooi.model import Model, squares, unfolded
 from kfjlt_jax.hooi.sources.checks import check_norm, complete
 from kfjlt_jax.hooi.sources.dense import difference
-from kfjlt_jax.inputs.arrays import real_dtype, working_dtype
+from kfjlt_jax.inputs.arrays import Underflow, on_device, real_dtype, working_dtype
 from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, release_pages
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.coordinates import all_but, coordinates
@@ -86,8 +86,17 @@ class Blocks:
 
     def _read(self) -> Iterator[jax.Array]:
         for cut in self._stored_cuts:
-            yield complete(self.array[cut])
+            yield on_device(self._block(cut), "X", whole=False)
             release_pages(self.array)
+
+    def _block(self, cut: tuple[slice, ...]) -> Any:
+        block = complete(self.array[cut])
+        self._underflow.note(block)
+        return block
+
+    @functools.cached_property
+    def _underflow(self) -> Underflow:
+        return Underflow(self.dtype, "X")
 
     def _pass(self, cuts: Cuts, blocks: Iterator[Any], add: Any, sums: Any, *args: Any) -> Any:
         """`sums = add(sums, block, start, *args)` for the `blocks` that lie at these `cuts`."""
@@ -110,6 +119,7 @@ class Blocks:
             yield block  # so that it is being added while this waits
             norm = math.hypot(norm, jax.device_get(own))
             check_norm(norm, block, f" in the block at {tuple(int(s.start) for s in cut)}")
+        self._underflow.check()
         self.scale, self.total = products.scale_and_total(real_dtype(self.dtype).type(norm))
 
 

@@ -5,17 +5,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjlt_jax.inputs.arrays import checked_contents, on_device
+from kfjlt_jax.inputs.arrays import checked_contents
 
 _GAPS = "tucker cannot leave entries out. Fill them, or fit a CP model with kf.cp_als"
 
 
-def complete(X: Any) -> jax.Array:
-    """`X` as an array, if none of it is masked."""
+def complete(X: Any) -> Any:
+    """The numbers in `X` as it stores them, if none of it is masked."""
     values, hidden = checked_contents(X, "X")
     if hidden is not None:
         raise ValueError(f"X has masked entries, and {_GAPS}, which skips them.")
-    return on_device(values, "X")
+    return values
 
 
 def check_norm(norm: Any, values: jax.Array, where: str = "") -> None:

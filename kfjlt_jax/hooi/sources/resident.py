@@ -21,6 +21,7 @@ from kfjlt_jax.hooi.sources.blocks import SUMS_SHARE, Blocks, Cuts, added, met, 
 from kfjlt_jax.hooi.sources.checks import complete
 from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.widths import by_shrinking, dense_widths, held_size, unfolding_size
+from kfjlt_jax.inputs.arrays import Underflow, on_device
 from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, mapping_of, release_pages
 from kfjlt_jax.multilinear.coordinates import Bases, Slice, all_but, coordinates, fold_slabs
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
@@ -107,7 +108,7 @@ class Resident(Blocks):
         axes, most = self._axes, max(math.prod(s.stop - s.start for s in cut) for cut in cuts)
         buffers = [aligned(most, self.dtype) for _ in range(2)]
         for cut, buffer in zip(cuts, itertools.cycle(buffers)):
-            yield _copied(self.array[cut].transpose(axes), buffer)
+            yield _copied(self.array[cut].transpose(axes), buffer, self._underflow)
 
 
 @functools.lru_cache(maxsize=16)
@@ -126,18 +127,19 @@ def _parts(block: np.ndarray) -> list[slice]:
     return [slice(first, first + size) for first in range(0, len(block), size)]
 
 
-def _copied(block: np.ndarray, buffer: np.ndarray) -> Any:
-    """`block` in the `buffer`, unless it has a mask or its cast needs a closer look."""
+def _copied(block: np.ndarray, buffer: np.ndarray, underflow: Underflow) -> Any:
+    """`block` in the `buffer`, unless its cast needs a closer look."""
     if np.ma.is_masked(block):
-        return complete(block)
+        complete(block)  # which refuses it
     copy = buffer[: block.size].reshape(block.shape)
     try:
-        with np.errstate(over="raise", under="raise"):
+        with np.errstate(over="raise", under="ignore"):
             for part in _parts(block):
                 np.copyto(copy[part], block[part])
+                underflow.note(block[part])
                 release_pages(block[part])
     except (FloatingPointError, TypeError):
-        return complete(block)
+        return on_device(complete(block), "X", whole=False)
     return copy
 
 
