@@ -1,26 +1,22 @@
-"""The interface that every sketch shares, and the defaults that a family builds on."""
+"""The interface that every sketch shares, and the bases that most families start from."""
 
-import abc
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from kfjlt_jax._jax.placement import (
     placement_of,
 )
-from kfjlt_jax._jax.promotion import dot
 from kfjlt_jax._jax.pytrees import STATIC
-from kfjlt_jax.inputs.arrays import as_array, real_dtype
+from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits
 from kfjlt_jax.sketches import calls
-from kfjlt_jax.sketches.calls import Shape, batch_shape
-from kfjlt_jax.sketches.columns import Columns, add_columns, looked_up
-from kfjlt_jax.sketches.fibres import sum_over_fibres
+from kfjlt_jax.sketches.calls import batch_shape
+from kfjlt_jax.sketches.family import Operator, Shape
 from kfjlt_jax.sparse import Sparse, as_sparse
 from kfjlt_jax.structured import (
     CP,
@@ -33,13 +29,12 @@ from kfjlt_jax.structured import (
     checked_tucker,
     kron_columns,
 )
-from kfjlt_jax.transforms.layout import as_columns, as_vectors, on_vectors
 from kfjlt_jax.transforms.sampling import MAX_LENGTH
 
 ShapeLike = int | Sequence[int]
 
 
-class Sketch(abc.ABC):
+class Sketch(Operator):
     """A random linear map S with E[SᴴS] = I, from `in_shape` to `out_shape`.
 
     Sketches come from makers such as `kfjlt`. Each is an immutable pytree that holds its key and
@@ -53,16 +48,6 @@ class Sketch(abc.ABC):
 
     # Makes `array @ sketch` a TypeError, where NumPy would take the sketch for a scalar.
     __array_ufunc__ = None
-
-    @property
-    @abc.abstractmethod
-    def in_shape(self) -> Shape:
-        """The shape of one input. Its product is N."""
-
-    @property
-    @abc.abstractmethod
-    def out_shape(self) -> Shape:
-        """The shape of one output. Its product is m."""
 
     def __call__(self, x: Any) -> Any:
         """Sketch a `Kron`, `CP` or `Tucker`, or an array `(..., *in_shape)` or `(..., N)`.
@@ -109,65 +94,8 @@ class Sketch(abc.ABC):
         """The `(m, N)` matrix in the default precision, for tests and teaching."""
         return calls.to_dense(self)
 
-    # A family of sketches defines the methods below. Their arguments are already checked.
-
-    @abc.abstractmethod
-    def _dense(self, x: jax.Array) -> jax.Array:
-        """`(..., *in_shape)` to `(..., *out_shape)`."""
-
-    def _sharded(self, x: jax.Array, blocks: Shape) -> jax.Array:
-        """`_dense` for a tensor whose mode k may be cut into `blocks[k]` parts across devices."""
-        return self._dense(x)
-
-    @abc.abstractmethod
-    def _kron(self, x: Kron) -> jax.Array:
-        """A batch of Kronecker vectors to `(..., *out_shape)`."""
-
-    def _matmul(self, A: jax.Array) -> jax.Array:
-        """`_dense` for columns, `(*in_shape, k)` to `(*out_shape, k)`."""
-        return on_vectors(self._dense, A)
-
-    def _khatri_rao(self, factors: Sequence[jax.Array]) -> jax.Array:
-        """`_kron` for columns, factors `(n_k, R)` to `(*out_shape, R)`."""
-        return as_columns(self._kron(Kron([as_vectors(f) for f in factors])))
-
-    def _cp(self, x: CP) -> jax.Array:
-        """A CP tensor to `out_shape`: the weighted sum of its components' sketches."""
-        calls.check_output(self, x.weights.shape, x.weights)
-        return dot(self._khatri_rao(x.factors), x.weights)
-
-    def _tucker(self, x: Tucker) -> jax.Array:
-        """A Tucker tensor to `out_shape`, as a sum of CP tensors."""
-        calls.check_output(self, (), x.core)
-        return sum_over_fibres(self._cp, x, math.prod(self.out_shape))
-
-    def _sparse(self, x: Sparse) -> jax.Array:
-        """`_dense` for a sparse tensor, which is never formed."""
-        order, m = len(self.in_shape), math.prod(self.out_shape)
-        y = add_columns(x, order, self._columns(x.values.dtype, len(x.values)), m)
-        return y.reshape(*x.shape[:-order], *self.out_shape)
-
-    def _columns(self, dtype: DTypeLike, count: int) -> Columns:
-        """A way to get `count` columns, a few at a time. This one suits a single short mode."""
-        fix = "Use fewer rows, or a fast transform such as kind='dct'."
-        check_fits((*self.out_shape, *self.in_shape), dtype, "One mode's matrix", fix)
-        return looked_up(self._matrix(real_dtype(dtype)).T.reshape(*self.in_shape, -1))
-
-    def _takes_factors(self, shape: Shape) -> bool:
-        """Whether a structured input may have modes of these sizes."""
-        return shape == self.in_shape
-
-    def _modes(self) -> "list[Sketch]":
-        """The sketches A_k if this one is A₁ ⊗ … ⊗ A_d and so keeps structure, or else none."""
+    def _modes(self) -> "Sequence[Sketch]":
         return []
-
-    def _matrix(self, dtype: DTypeLike) -> jax.Array:
-        """The `(m, N)` matrix, from an identity of the smaller size."""
-        m, n = math.prod(self.out_shape), math.prod(self.in_shape)
-        if n <= m:
-            return self._dense(jnp.eye(n, dtype=dtype).reshape(n, *self.in_shape)).reshape(n, m).T
-        basis = jnp.eye(m, dtype=dtype).reshape(m, *self.out_shape)
-        return calls.transpose(self, basis).reshape(m, n)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,11 +1,9 @@
 """The compiled calls behind a sketch's operators: checks of shapes, and placement on a mesh."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +20,7 @@ from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.inputs.repeats import merged
 from kfjlt_jax.sketches.columns import reshaped
+from kfjlt_jax.sketches.family import Operator, Shape, check_output, transpose
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import (
     CP,
@@ -30,10 +29,6 @@ from kfjlt_jax.structured import (
     Tucker,
 )
 
-if TYPE_CHECKING:
-    from kfjlt_jax.sketches.base import Sketch
-
-Shape = tuple[int, ...]
 Model = TypeVar("Model", CP, Tucker)
 
 # One entry in so many is searched for repeats. A search of all would cost a hashing sketch more
@@ -46,18 +41,18 @@ def batch_shape(x: Kron) -> Shape:
     return jnp.broadcast_shapes(*(f.shape[:-1] for f in x.factors))
 
 
-def mode_images(S: Sketch, factors: Sequence[jax.Array]) -> list[jax.Array]:
+def mode_images(S: Operator, factors: Sequence[jax.Array]) -> list[jax.Array]:
     """What a sketch with `_modes` makes of each mode's matrix `(n_k, R)`."""
     return [mode._matmul(f) for mode, f in zip(S._modes(), factors, strict=True)]
 
 
-def sketch_factors(S: Sketch, x: Model) -> Model:
+def sketch_factors(S: Operator, x: Model) -> Model:
     """The smaller `CP` or `Tucker` that a sketch with `_modes` makes of `x`."""
     factors = mode_images(S, x.factors)
     return type(x)(x[0].astype(factors[0].dtype), factors)
 
 
-def _check_factors(S: Sketch, shape: Shape, kind: str) -> None:
+def _check_factors(S: Operator, shape: Shape, kind: str) -> None:
     if not S._takes_factors(shape):
         raise ValueError(
             f"The sketch takes modes of sizes {S.in_shape}, got a {kind} with modes {shape}. "
@@ -65,12 +60,7 @@ def _check_factors(S: Sketch, shape: Shape, kind: str) -> None:
         )
 
 
-def check_output(S: Sketch, batch: Shape, *inputs: jax.Array) -> None:
-    fix = "Use fewer rows, or sketch the batch in parts."
-    check_fits((*batch, *S.out_shape), inputs[0].dtype, "The sketch's output", fix, inputs)
-
-
-def _batch_of(S: Sketch, shape: Shape) -> Shape:
+def _batch_of(S: Operator, shape: Shape) -> Shape:
     d, size = len(S.in_shape), math.prod(S.in_shape)
     if shape[-d:] == S.in_shape:
         return shape[:-d]
@@ -82,7 +72,7 @@ def _batch_of(S: Sketch, shape: Shape) -> Shape:
     )
 
 
-def _columns_of(S: Sketch, shape: Shape) -> Shape:
+def _columns_of(S: Operator, shape: Shape) -> Shape:
     size = math.prod(S.in_shape)
     if len(shape) not in (1, 2) or shape[0] != size:
         raise ValueError(
@@ -92,14 +82,7 @@ def _columns_of(S: Sketch, shape: Shape) -> Shape:
     return shape[1:]
 
 
-def transpose(S: Sketch, y: jax.Array) -> jax.Array:
-    """Sᵀy. Pulling y back through the fast forward map costs the same as that map."""
-    shape = (*y.shape[: -len(S.out_shape)], *S.in_shape)
-    dtype = jax.eval_shape(S._dense, jax.ShapeDtypeStruct(shape, y.dtype)).dtype
-    return jax.vjp(S._dense, jnp.zeros_like(y, dtype, shape))[1](y.astype(dtype))[0]
-
-
-def _sketch_placed(S: Sketch, x: jax.Array, batch: Shape, place: Placement | None) -> jax.Array:
+def _sketch_placed(S: Operator, x: jax.Array, batch: Shape, place: Placement | None) -> jax.Array:
     """The sketch of `x`, flat or not, by the method that leaves it where it is."""
     flat, order = x.shape[len(batch) :] != S.in_shape, len(S.in_shape)
     x = x.reshape(*batch, *S.in_shape)
@@ -116,7 +99,7 @@ _jit_placed = functools.partial(jax.jit, static_argnums=2)
 
 
 @_jit_placed
-def call_dense(S: Sketch, x: jax.Array, place: Placement | None) -> jax.Array:
+def call_dense(S: Operator, x: jax.Array, place: Placement | None) -> jax.Array:
     batch = _batch_of(S, x.shape)
     check_output(S, batch, x)
     sketch = functools.partial(_sketch_placed, batch=batch, place=place)
@@ -124,7 +107,7 @@ def call_dense(S: Sketch, x: jax.Array, place: Placement | None) -> jax.Array:
 
 
 @_jit_placed
-def call_kron(S: Sketch, x: Kron, places: tuple[Placement | None, ...]) -> jax.Array | Kron:
+def call_kron(S: Operator, x: Kron, places: tuple[Placement | None, ...]) -> jax.Array | Kron:
     _check_factors(S, tuple(f.shape[-1] for f in x.factors), "Kron")
     if S._modes():
         # Each factor keeps its own batch axes, so each is placed by itself.
@@ -134,7 +117,7 @@ def call_kron(S: Sketch, x: Kron, places: tuple[Placement | None, ...]) -> jax.A
 
 
 def _sketch_batch(
-    S: Sketch, factors: Sequence[jax.Array], places: Sequence[Placement | None]
+    S: Operator, factors: Sequence[jax.Array], places: Sequence[Placement | None]
 ) -> jax.Array:
     batch = batch_shape(Kron(factors))
     check_output(S, batch, *factors)
@@ -143,7 +126,7 @@ def _sketch_batch(
     )
     spec = ((),) * (len(batch) - len(spec)) + spec
 
-    def sketch(S: Sketch, *factors: jax.Array) -> jax.Array:
+    def sketch(S: Operator, *factors: jax.Array) -> jax.Array:
         return on_each_device(lambda S, *factors: S._kron(Kron(factors)), S, factors, spec, 1)
 
     out_spec = broadcast_specs([typed_spec(f)[:-1] for f in factors])
@@ -151,30 +134,30 @@ def _sketch_batch(
 
 
 @jax.jit
-def call_cp(S: Sketch, x: CP) -> jax.Array | CP:
+def call_cp(S: Operator, x: CP) -> jax.Array | CP:
     _check_factors(S, tuple(len(f) for f in x.factors), "CP")
     return on_auto_axes(sketch_factors if S._modes() else type(S)._cp, S, x)
 
 
 @jax.jit
-def call_tucker(S: Sketch, x: Tucker) -> jax.Array | Tucker:
+def call_tucker(S: Operator, x: Tucker) -> jax.Array | Tucker:
     _check_factors(S, tuple(len(f) for f in x.factors), "Tucker")
     sketch = sketch_factors if S._modes() else type(S)._tucker
     return on_auto_axes(functools.partial(as_if_alone, sketch), S, x)
 
 
 @jax.jit
-def matmul_khatri_rao(S: Sketch, A: KhatriRao) -> jax.Array:
+def matmul_khatri_rao(S: Operator, A: KhatriRao) -> jax.Array:
     _check_factors(S, tuple(len(f) for f in A.factors), "KhatriRao")
     rank = A.factors[0].shape[1]
     check_output(S, (rank,), *A.factors)
     return on_auto_axes(lambda S, A: S._khatri_rao(A.factors).reshape(-1, rank), S, A)
 
 
-def _sketch_sparse(S: Sketch, x: Sparse, batch: Shape) -> jax.Array:
+def _sketch_sparse(S: Operator, x: Sparse, batch: Shape) -> jax.Array:
     check_output(S, batch, x.values)
 
-    def sketch(S: Sketch, x: Sparse) -> jax.Array:
+    def sketch(S: Operator, x: Sparse) -> jax.Array:
         x = Sparse.tree_unflatten(x.shape, (x.indices, merged(x.indices, x.values, _STRIDE)))
         return S._sparse(reshaped(x, len(x.shape) - len(batch), S.in_shape))
 
@@ -182,24 +165,24 @@ def _sketch_sparse(S: Sketch, x: Sparse, batch: Shape) -> jax.Array:
 
 
 @jax.jit
-def call_sparse(S: Sketch, x: Sparse) -> jax.Array:
+def call_sparse(S: Operator, x: Sparse) -> jax.Array:
     return _sketch_sparse(S, x, _batch_of(S, x.shape))
 
 
 @jax.jit
-def matmul_sparse(S: Sketch, A: Sparse) -> jax.Array:
+def matmul_sparse(S: Operator, A: Sparse) -> jax.Array:
     batch = _columns_of(S, A.shape)
     transposed = Sparse.tree_unflatten(A.shape[::-1], (A.indices[:, ::-1], A.values))
     return _sketch_sparse(S, transposed, batch).reshape(*batch, -1).T
 
 
 @_jit_placed
-def matmul_dense(S: Sketch, A: jax.Array, place: Placement | None) -> jax.Array:
+def matmul_dense(S: Operator, A: jax.Array, place: Placement | None) -> jax.Array:
     batch = _columns_of(S, A.shape)
     check_output(S, batch, A)
     transposed = place and Placement(place.sizes, place.spec and place.spec[::-1])
 
-    def sketch(S: Sketch, A: jax.Array) -> jax.Array:
+    def sketch(S: Operator, A: jax.Array) -> jax.Array:
         m = math.prod(S.out_shape)
         if batch and place is None:
             return S._matmul(A.reshape(*S.in_shape, *batch)).reshape(m, *batch)
@@ -209,7 +192,7 @@ def matmul_dense(S: Sketch, A: jax.Array, place: Placement | None) -> jax.Array:
 
 
 @_jit_placed
-def adjoint(S: Sketch, y: jax.Array, place: Placement | None) -> jax.Array:
+def adjoint(S: Operator, y: jax.Array, place: Placement | None) -> jax.Array:
     order = len(S.out_shape)
     batch = y.shape[:-order]
     if y.shape[-order:] != S.out_shape:
@@ -220,7 +203,7 @@ def adjoint(S: Sketch, y: jax.Array, place: Placement | None) -> jax.Array:
     fix = "The adjoint is dense. To pull back to factors, differentiate S(kf.Kron(...))."
     check_fits((*batch, *S.in_shape), y.dtype, "The adjoint's output", fix, y)
 
-    def apply(S: Sketch, y: jax.Array) -> jax.Array:
+    def apply(S: Operator, y: jax.Array) -> jax.Array:
         spec = place.batch_spec(batch) if place else ()
         return on_each_device(transpose, S, [y.conj()], spec, order).conj()
 
@@ -228,7 +211,7 @@ def adjoint(S: Sketch, y: jax.Array, place: Placement | None) -> jax.Array:
 
 
 @jax.jit
-def to_dense(S: Sketch) -> jax.Array:
+def to_dense(S: Operator) -> jax.Array:
     dtype = working_dtype()
     fix = "Apply the sketch with S(x) or S @ A, which never form it."
     check_fits((*S.out_shape, *S.in_shape), dtype, "The sketch's matrix", fix)

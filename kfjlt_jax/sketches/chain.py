@@ -14,8 +14,9 @@ from kfjlt_jax.sketches.base import (
     VectorSketch,
     mode_columns,
 )
-from kfjlt_jax.sketches.calls import Shape, batch_shape, mode_images, sketch_factors
+from kfjlt_jax.sketches.calls import batch_shape, mode_images, sketch_factors
 from kfjlt_jax.sketches.columns import add_columns
+from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import CP, Kron, Tucker
 

@@ -25,9 +25,9 @@ from kfjlt_jax.sketches.base import (
     VectorSketch,
     checked_sizes,
 )
-from kfjlt_jax.sketches.calls import Shape
 from kfjlt_jax.sketches.columns import Columns, looked_up, reshaped
 from kfjlt_jax.sketches.contraction import contract_kron_rows, contract_rows
+from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import random_signs, split_modes

@@ -19,8 +19,9 @@ from kfjlt_jax.sketches.base import (
     Sketch,
     mode_columns,
 )
-from kfjlt_jax.sketches.calls import Shape, batch_shape, mode_images, sketch_factors
+from kfjlt_jax.sketches.calls import batch_shape, mode_images, sketch_factors
 from kfjlt_jax.sketches.columns import add_columns
+from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sketches.fourier import TRANSFORMS, kfjlt
 from kfjlt_jax.sketches.projection import random_projection
 from kfjlt_jax.sparse import Sparse

@@ -20,7 +20,7 @@ from jax.typing import DTypeLike
 from kfjlt_jax._jax.cpu import computed_once
 from kfjlt_jax._jax.promotion import product, times
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax.sketches.calls import Shape
+from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sketches.fourier import Draw, both_parts, outputs
 from kfjlt_jax.transforms.distributions import random_signs
 from kfjlt_jax.transforms.fast import sample_tensor

@@ -23,7 +23,7 @@ from kfjlt_jax.sketches.base import (
     VectorSketch,
     checked_sizes,
 )
-from kfjlt_jax.sketches.calls import Shape, batch_shape
+from kfjlt_jax.sketches.calls import batch_shape
 from kfjlt_jax.sketches.columns import add_columns, looked_up
 from kfjlt_jax.sketches.contraction import (
     contract_columns,
@@ -31,6 +31,7 @@ from kfjlt_jax.sketches.contraction import (
     contract_rows,
     contract_sparse_rows,
 )
+from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS, random_entries, split_modes

@@ -22,9 +22,10 @@ from kfjlt_jax.sketches.base import (
     Sketch,
     checked_sizes,
 )
-from kfjlt_jax.sketches.calls import Shape, batch_shape
+from kfjlt_jax.sketches.calls import batch_shape
 from kfjlt_jax.sketches.columns import add_columns, add_hashed, flat_index, split_indices
 from kfjlt_jax.sketches.contraction import contract_rows
+from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sketches.fourier import TRANSFORMS, Draw, check_mixable, check_transformable, outputs
 from kfjlt_jax.sketches.nodes import Nodes, draw_nodes
 from kfjlt_jax.sparse import Sparse
