@@ -14,7 +14,7 @@ from bench.workloads import WORKLOADS
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.inputs import checked_call
-from kfjlt_jax.cp.plan import make_plan
+from kfjlt_jax.cp.recipes import make_plan
 
 KEY, REPEATS = jax.random.key(0), 20
 DEFAULTS = {
@@ -35,22 +35,27 @@ def seconds(function, *args):
 
 def sweep_seconds(state):
     def sweeps(state):
-        def step(iterate, _):
-            return state._sweep(iterate, state._problem)
-
-        return lax.scan(step, state._iterate, length=REPEATS)[0]
+        return lax.scan(lambda state, _: (kf.cp_als_sweep(state), None), state, length=REPEATS)[
+            0
+        ].cp
 
     return seconds(sweeps, state) / REPEATS
+
+
+def without_data(prepared, arrays):
+    return solver.swapped(prepared, arrays.data, None)
 
 
 def breakdown(workload):
     X = jnp.asarray(workload.load())
     traits, options, arrays = checked_call(KEY, X, workload.rank, **DEFAULTS | {"sketch": "kfjlt"})
     plan, found = make_plan(traits, options), {}
-    found["set-up"], (state, hollow) = run_and_time(solver.SetUp.of(plan), workload.rank, arrays)
+    set_up = functools.partial(solver.set_up, plan, workload.rank)
+    found["set-up"] = seconds(lambda arrays: without_data(set_up(arrays), arrays), arrays)
+    state, tensor = Quick(set_up)(arrays)
     for stage in plan.stages:
         name = getattr(stage, "__name__", type(stage).__name__)
-        time, state = run_and_time(stage, state, solver.filled(hollow, arrays))
+        time, state = run_and_time(stage, state, tensor)
         found[name] = found.get(name, 0) + time
     return found | {"one pass": seconds(jnp.sum, X), "one copy": seconds(jnp.negative, X)}
 

@@ -1,8 +1,9 @@
 """`jit` for the library's own long programs, whose first call is mostly compiling."""
 
-import concurrent.futures
+import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -68,18 +69,15 @@ class Quick:
 
 
 def compile_ahead(rehearse: Callable[..., Any], settings: tuple[Hashable, ...], *args: Any) -> None:
-    """Compile side by side the programs that are about to run. Nothing but time depends on it.
-
-    `rehearse(call, *settings, *args)` gets the shapes of the `args`, and names each `Quick` program
-    by `call(program, *arguments)`, which gives the shapes of its results. XLA compiles a program
-    mostly on one core, so each is compiled on another thread while the next is traced.
-    """
-    if not (staged(args) or jax.config.values["jax_disable_jit"]):
+    """`side_by_side` for `rehearse(call, *settings, *args)`, once for these settings and shapes."""
+    if not staged(args):
         leaves, tree = jax.tree.flatten(args)
         _rehearse_once(rehearse, settings, tree, tuple(map(_signature, leaves)))
 
 
-def _signature(x: jax.Array) -> jax.ShapeDtypeStruct:
+def _signature(x: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(x, jax.ShapeDtypeStruct):
+        return x
     sharding = x.sharding if x.committed else None
     return jax.ShapeDtypeStruct(
         x.shape, x.dtype, sharding=sharding, weak_type=jax.typeof(x).weak_type
@@ -88,54 +86,36 @@ def _signature(x: jax.Array) -> jax.ShapeDtypeStruct:
 
 @functools.lru_cache(maxsize=1024)
 def _rehearse_once(rehearse: Callable[..., Any], settings: Any, tree: Any, signatures: Any) -> None:
-    place = next((x.sharding for x in signatures if x.sharding), None)
-    with concurrent.futures.ThreadPoolExecutor() as pool:
-
-        def call(program: Quick, *args: Any) -> Any:
-            traced = program.outermost.trace(*args)
-            pool.submit(traced.lower().compile)  # this fills `jit`'s own cache
-            return jax.tree.map(lambda x: x.update(sharding=place), traced.out_info)
-
-        rehearse(call, *settings, *tree.unflatten(signatures))
+    side_by_side(lambda call, *args: rehearse(call, *settings, *args), *tree.unflatten(signatures))
 
 
-Step = Callable[..., Any]
+def side_by_side(rehearse: Callable[..., Any], *args: Any) -> None:
+    """Compile the programs that are about to run. Nothing but time depends on it.
 
-
-def _apply(step: Step, *args: Any) -> Any:
-    return step(*args)
-
-
-_PROGRAMS = {flag: Quick(_apply, static=1, optimised=not flag) for flag in (False, True)}
-
-
-def _program(step: Step) -> Quick:
-    """A step may say that it is `light`: its own kernels have next to nothing to do."""
-    return _PROGRAMS[getattr(step, "light", False)]
-
-
-def run_programs(first: Step, steps: tuple[Step, ...], carry: Any, shared: Any) -> tuple[Any, Step]:
-    """Run `carry, made = first(carry, shared)`. Returns that carry, and a function that takes one
-    through `carry = step(carry, made, shared)` for each step.
-
-    The steps are hashable, and each is a program of its own.
+    `rehearse(call, *args)` gets the shapes of the `args`, and names each `Quick` program by
+    `call(program, *arguments)`, which gives the shapes of its results. XLA compiles a program
+    mostly on one core, so each is compiled on another thread while the next is traced.
     """
-    compile_ahead(_rehearse_chain, (first, steps), carry, shared)
-    return _chained(lambda program, *args: program.outermost(*args), first, steps, carry, shared)
+    if jax.config.values["jax_disable_jit"]:
+        return
+    shapes = jax.tree.map(_signature, args)
+    place = next((x.sharding for x in jax.tree.leaves(shapes) if x.sharding), None)
+    threads: list[threading.Thread] = []
+
+    def call(program: Quick, *args: Any) -> Any:
+        traced = program.outermost.trace(*args)
+        thread = threading.Thread(target=_compile, args=(traced.lower(),))
+        with contextlib.suppress(RuntimeError):  # an interpreter that is ending may refuse it
+            thread.start()
+            threads.append(thread)
+        return jax.tree.map(lambda x: x.update(sharding=place), traced.out_info)
+
+    rehearse(call, *shapes)
+    for thread in threads:
+        thread.join()
 
 
-def _chained(
-    call: Step, first: Step, steps: tuple[Step, ...], carry: Any, shared: Any
-) -> tuple[Any, Step]:
-    def rest(carry: Any) -> Any:
-        for step in steps:
-            carry = call(_program(step), step, carry, made, shared)
-        return carry
-
-    carry, made = call(_program(first), first, carry, shared)
-    return carry, rest
-
-
-def _rehearse_chain(*args: Any) -> None:
-    carry, rest = _chained(*args)
-    rest(carry)
+def _compile(lowered: jax.stages.Lowered) -> None:
+    """This fills `jit`'s own cache. An error is raised again by the real call."""
+    with contextlib.suppress(Exception):
+        lowered.compile()

@@ -1,11 +1,9 @@
 """What `jax.export` needs: pytrees that it can serialise, and sizes that may be symbolic."""
 
 import dataclasses
-import functools
 import json
 import math
-import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +11,8 @@ import numpy as np
 
 _PACKAGE = __name__.partition(".")[0]
 _Class = TypeVar("_Class", bound=type)
+_Named = TypeVar("_Named", bound=Callable[..., Any])
+_TAGGED: dict[str, Any] = {}
 
 
 def least_size(shape: Iterable[Any]) -> int:
@@ -20,11 +20,24 @@ def least_size(shape: Iterable[Any]) -> int:
     return math.prod(n for n in shape if not jax.export.is_symbolic_dim(n))
 
 
+def tagged(tag: str) -> Callable[[_Named], _Named]:
+    """Let a class or function be part of a serialised pytree's structure, under a stable `tag`.
+
+    It may then move and be renamed. But its fields keep their order, and its arrays their shapes.
+    """
+
+    def register(named: _Named) -> _Named:
+        _TAGGED[tag] = named
+        return named
+
+    return register
+
+
 def exportable(cls: _Class) -> _Class:
     """Let `jax.export` serialise a named tuple, or a dataclass that is registered as a pytree.
 
     The class's name is part of what is stored. Its static fields may hold numbers, strings, None,
-    dtypes, and dicts, tree structures, tuples, named tuples, dataclasses or our own functions.
+    dtypes, dicts, tree structures, tuples, and what is `tagged` or exportable itself.
     """
     name = f"{_PACKAGE}.{cls.__name__}"
     if issubclass(cls, tuple):
@@ -36,7 +49,7 @@ def exportable(cls: _Class) -> _Class:
             serialize_auxdata=lambda static: json.dumps(_encode(static)).encode(),
             deserialize_auxdata=lambda data: _decode(json.loads(data)),
         )
-    return cls
+    return tagged(cls.__name__)(cls)
 
 
 def _encode(value: Any) -> Any:
@@ -50,17 +63,21 @@ def _encode(value: Any) -> Any:
         return {"tree": _encode(jax.tree.unflatten(value, [0] * value.num_leaves))}
     if isinstance(value, np.dtype):
         return {"dtype": value.name}
-    named = value if hasattr(value, "__qualname__") else type(value)
-    if named.__module__.partition(".")[0] != _PACKAGE or "<" in named.__qualname__:
+    named: Any = value if hasattr(value, "__qualname__") else type(value)
+    tag = next((tag for tag, own in _TAGGED.items() if own is named), None)
+    if tag is None:
         raise TypeError(
-            f"Cannot serialise a pytree that holds {value!r}. Keep it inside the exported "
+            f"Cannot serialise a pytree that holds a {named.__qualname__}, as does the ALSState of "
+            "a sparse or masked tensor, or with a maker as its sketch. Keep it inside the exported "
             "function, and pass only arrays, sketches and models in and out."
         )
-    record: dict[str, Any] = {"module": named.__module__, "name": named.__qualname__}
-    if named is not value:
-        fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-        record["fields"] = {field: _encode(getattr(value, field)) for field in fields}
-    return record
+    if named is value:
+        return {"name": tag}
+    if issubclass(named, tuple):
+        fields = list(value._fields)
+    else:
+        fields = [field.name for field in dataclasses.fields(value)]
+    return {"name": tag, "fields": {field: _encode(getattr(value, field)) for field in fields}}
 
 
 def _decode(record: Any) -> Any:
@@ -74,9 +91,9 @@ def _decode(record: Any) -> Any:
         return jax.tree.structure(_decode(record["tree"]))
     if "dtype" in record:
         return np.dtype(record["dtype"])
-    named: Any = functools.reduce(getattr, record["name"].split("."), sys.modules[record["module"]])
-    if named.__module__.partition(".")[0] != _PACKAGE:
-        raise ValueError(f"{record['name']} is no part of {_PACKAGE}. Export the function again.")
-    if "fields" not in record:
-        return named
-    return named(**{field: _decode(value) for field, value in record["fields"].items()})
+    if record["name"] not in _TAGGED:
+        raise ValueError(
+            f"This {_PACKAGE} knows no {record['name']}. Upgrade it to load the export."
+        )
+    named = _TAGGED[record["name"]]
+    return named(*map(_decode, record["fields"].values())) if "fields" in record else named

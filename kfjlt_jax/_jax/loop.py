@@ -1,7 +1,8 @@
-"""One scan that stops early, under `vmap` too, and has cheap derivatives of every order."""
+"""The one loop, which stops early, under `vmap` too, and has cheap derivatives of every order."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,31 +42,69 @@ def _given_any_rule(_size: int, _batched: Any, flag: jax.Array) -> tuple[jax.Arr
 
 def select(flag: jax.Array, if_true: Any, if_false: Any) -> Any:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
 
 
-def scan_while(
+def where_due(flag: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`lax.cond` that stays a branch under `vmap`: a batch computes only if a member is due."""
+
+    def guarded() -> Any:
+        return select(_given_any(flag), compute(), otherwise)
+
+    return lax.cond(any_in_batch(flag), guarded, lambda: otherwise)
+
+
+class Ran(NamedTuple):
+    state: Any
+    steps: jax.Array
+    values: jax.Array  # one for each of `length` steps, and arbitrary after the stop
+
+
+def run(
     step: Step,
-    running: Callable[[Any], jax.Array],
+    state: Any,
+    data: Any,
+    stop: Callable[[Any, Any], jax.Array],
+    length: int,
+    budget: jax.Array | None = None,
+    scanned: bool = False,
+    report: Callable[[Any], None] | None = None,
+) -> Ran:
+    """`state, value = step(state, data)` until `stop(state, data)`, or the `budget` is spent.
+
+    The budget is at most `length` steps, and by default all. Neither function may close over a
+    traced array. The loop is a `lax.scan` if it is `scanned` or differentiated, and otherwise a
+    `while_loop`. `report(state)` follows each step, but not those that a derivative repeats.
+    """
+
+    def counted(carry: Any, given: Any) -> tuple[Any, jax.Array]:
+        state, value = step(carry[1], given[1])
+        return (carry[0] + 1, state), value
+
+    def running(carry: Any, given: Any) -> jax.Array:
+        return (carry[0] < given[0]) & ~stop(carry[1], given[1])
+
+    first, given = (jnp.int32(0), state), (jnp.int32(length) if budget is None else budget, data)
+    told = report and (lambda carry: report(carry[1]))
+    (steps, last), values = _loop(counted, running, first, given, length, scanned, told)
+    return Ran(last, steps, values)
+
+
+def _loop(
+    step: Step,
+    running: Callable[[Any, Any], jax.Array],
     state: Any,
     data: Any,
     length: int,
-    report: Callable[[Any], None] | None = None,
-    keep_values: bool = True,
+    scanned: bool,
+    report: Callable[[Any], None] | None,
 ) -> tuple[Any, jax.Array]:
-    """Apply `state, value = step(state, data)` while `running(state)`, at most `length` times.
-
-    Returns the last state and `length` real values, which are arbitrary after the stop.
-    `running` must turn false within `length` steps. Neither function may close over a traced
-    array. `report(state)` follows each step, but not the recomputed steps of a derivative.
-    Without `keep_values` the values mean nothing, and there is less to compile.
-    """
     lengths = (length,) if length <= _BLOCK else (-(-length // _BLOCK), _BLOCK)
     dtype = next(jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(state) if _is_floating(x))
 
     def guarded(state: Any, data: Any) -> tuple[Any, jax.Array]:
         new, value = step(state, data)
-        return select(_given_any(running(state)), new, state), value
+        return select(_given_any(running(state, data)), new, state), value
 
     def forward(lengths: tuple[int, ...], state: Any, data: Any, first: bool = False) -> Any:
         """The last state, the values, and the state before each of the outermost steps."""
@@ -77,7 +116,7 @@ def scan_while(
 
         def body(state: Any, _: None) -> Any:
             new, values = lax.cond(
-                any_in_batch(running(state)),
+                any_in_batch(running(state, data)),
                 lambda state: forward(lengths[1:], state, data, first)[:2],
                 lambda state: (state, jnp.zeros(lengths[1:], dtype)),
                 state,
@@ -105,7 +144,7 @@ def scan_while(
             return _floating((state, data), pull((_complete(outputs, bars), value_bar)))
 
         def body(bars: Any, inputs: Any) -> Any:
-            active = any_in_batch(running(inputs[0]))
+            active = any_in_batch(running(inputs[0], data))
             return lax.cond(active, one, lambda bars, *_: bars, bars, *inputs), None
 
         return lax.scan(
@@ -125,14 +164,21 @@ def scan_while(
         return backward(lengths, states, data, (bars[0], data_bar), bars[1])
 
     @jax.custom_jvp
-    def run(state: Any, data: Any) -> Any:
-        if keep_values:
+    def loop(state: Any, data: Any) -> Any:
+        if scanned:
             return forward(lengths, state, data, first=True)[:2]
-        last = lax.while_loop(running, lambda state: step(state, data)[0], state)
-        return last, jnp.zeros(lengths, dtype)
 
-    @run.defjvp
-    def run_jvp(primals: Any, tangents: Any) -> Any:
+        def body(carry: Any) -> Any:
+            state, values, count = carry
+            state, value, _ = forward((), state, data, first=True)
+            return state, lax.dynamic_update_index_in_dim(values, value, count, 0), count + 1
+
+        start = state, jnp.zeros(math.prod(lengths), dtype), jnp.int32(0)
+        last, values, _ = lax.while_loop(lambda c: any_in_batch(running(c[0], data)), body, start)
+        return last, values.reshape(lengths)
+
+    @loop.defjvp
+    def loop_jvp(primals: Any, tangents: Any) -> Any:
         last, values, states = forward(lengths, primals[0], primals[1], first=True)
 
         outputs = (last, values)
@@ -145,7 +191,7 @@ def scan_while(
         )
         return outputs, _complete(outputs, dots)
 
-    last, values = run(state, data)
+    last, values = loop(state, data)
     return last, values.reshape(-1)[:length]
 
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.inputs import checked_call
-from kfjlt_jax.cp.plan import make_plan
+from kfjlt_jax.cp.recipes import make_plan
 from kfjlt_jax.cp.result import Fit
 
 
@@ -32,6 +32,7 @@ def cp_als(
     fixed_modes: Sequence[int] = (),
     n_starts: int = 1,
     gradient: str = "auto",
+    search: bool | None = None,
     progress: bool = False,
 ) -> Fit:
     """Fit a CP model of `rank` components to `X` by sketched alternating least squares.
@@ -69,15 +70,18 @@ def cp_als(
         nonnegative: True, or the modes whose factors must be nonnegative.
         fixed_modes: Modes kept as `init` gave them.
         n_starts: Starts to try. The best is returned; a given `init` is the first.
-        gradient: "auto" differentiates the optimum that was reached, unless the fit is of fixed
-            or short length. "unrolled" differentiates the sweeps that ran, and "implicit" their
-            fixed point; neither searches for lost components.
+        gradient: "optimum" differentiates the optimum at the returned model, "unrolled" the
+            sweeps that ran, and "implicit" their fixed point. "auto" is "optimum", unless the fit
+            is of fixed or short length.
+        search: Whether to look for lost components. By default a fit does, unless its work, a
+            mode or the way to its derivative is fixed.
         progress: Whether to show a progress bar.
     """
     traits, options, arrays = checked_call(
         key, X, rank, init, l2, mask, sketch=sketch, sketch_size=sketch_size, resample=resample,
         max_sweeps=max_sweeps, tol=tol, polish=polish, nonnegative=nonnegative,
-        fixed_modes=fixed_modes, n_starts=n_starts, gradient=gradient, progress=progress,
+        fixed_modes=fixed_modes, n_starts=n_starts, gradient=gradient, search=search,
+        progress=progress,
     )  # fmt: skip
     return as_if_alone(
         functools.partial(solver.fit, make_plan(traits, options), options.rank), arrays

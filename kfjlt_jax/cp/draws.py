@@ -23,7 +23,7 @@ class Stream(enum.IntEnum):
     KEPT = 2
     START = 3
     FIBRES = 4
-    RIVALS = 5
+    SEEDS = 5
     SWEEP = 6  # and up, one for each sweep
 
 

@@ -8,32 +8,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.export import tagged
 from kfjlt_jax._numerics import abs2, row_squares, safe_divide, safe_norm, scaled
-from kfjlt_jax.multilinear.modes import Factors, Shape, padded, replaced, stack, unstack
+from kfjlt_jax.multilinear.modes import Factors, padded, replaced, stack, unstack
 from kfjlt_jax.multilinear.products import contract
 from kfjlt_jax.structured import CP
 
 
+@tagged("Model")
 class Model(NamedTuple):
-    """Nonnegative weights `(R,)`, in units of the tensor's scale, and a stack `(d, R, n)`.
+    """Nonnegative weights `(R,)`, in units of the tensor's scale, and rows `(R, n_k)` by mode.
 
     Each component is a unit row: products with the tensor are much faster with the rank first.
-    R may exceed the rank, so that neighbouring ranks share compiled code. The spare rows are zero
-    in every mode, and a sweep leaves them so.
+    The R slots may be more than the components. The empty ones come last and are zero in every
+    mode, and a sweep leaves them so.
     """
 
     weights: jax.Array
-    factors: jax.Array
+    factors: Factors
 
     @property
     def live(self) -> jax.Array:
-        """Which rows are components, and not spare."""
-        return row_squares(self.factors)[0] > 0
+        """Which slots hold components."""
+        return row_squares(self.factors[0]) > 0
 
-    def weighted(self, shape: Shape) -> Factors:
+    def weighted(self) -> Factors:
         """Each mode's rows, with the weights in the first."""
-        factors = unstack(self.factors, shape)
-        return replaced(factors, 0, scaled(factors[0], self.weights[:, None]))
+        return replaced(self.factors, 0, scaled(self.factors[0], self.weights[:, None]))
+
+    def with_slots(self, slots: int) -> "Model":
+        """With empty slots added, or the last ones cut off."""
+        return jax.tree.map(lambda x: padded(x, slots, axis=0), self)
 
 
 def among(modes: Sequence[int], order: int) -> np.ndarray:
@@ -88,18 +93,16 @@ def from_cp(
         weights = (weights / turn).real
     else:
         weights = jnp.maximum(weights, 0)
-    return Model(padded(weights, slots), padded(factors, slots, axis=1))
+    return Model(weights, unstack(factors, tuple(map(len, cp.factors)))).with_slots(slots)
 
 
-def to_cp(
-    model: Model, shape: Shape, scale: jax.Array, signed: Sequence[int], fixed: dict[int, jax.Array]
-) -> CP:
+def to_cp(model: Model, scale: jax.Array, signed: Sequence[int], fixed: dict[int, jax.Array]) -> CP:
     """The public form: sorted unless columns are `fixed`, and free of arbitrary signs.
 
-    In every `signed` mode but the last, each column's largest entry is real and positive. Spare
-    rows become the last columns.
+    In every `signed` mode but the last, each column's largest entry is real and positive. Empty
+    slots become the last columns.
     """
-    weights, factors = model
+    weights, factors = model.weights, stack(model.factors)
     squares = row_squares(factors)
     lengths = jnp.sqrt(jnp.where(squares == 0, 1, squares))  # 1, to a change of basis's rounding
     peaks = jnp.argmax(abs2(lax.stop_gradient(factors)), axis=2, keepdims=True)
@@ -111,7 +114,7 @@ def to_cp(
     placed = jnp.where(
         (slots[:, None] == order[None])[None], scaled(turns, 1 / lengths[..., None]), 0
     )
-    pairs = zip(unstack(factors, shape), placed, strict=True)
+    pairs = zip(model.factors, placed, strict=True)
     columns = [contract(rows, own, (0,), (0,)) for rows, own in pairs]
     weights = weights * scale
     for mode, given in fixed.items():

@@ -75,6 +75,7 @@ class Options:
     polish: int | None
     n_starts: int
     gradient: str
+    search: bool
     progress: bool
 
     @property
@@ -98,9 +99,10 @@ def checked_options(
     polish: Any = 0,
     n_starts: Any = 1,
     gradient: Any = "unrolled",
+    search: Any = False,
     progress: Any = False,
 ) -> Options:
-    gradient = check_choice(gradient, "gradient", ("auto", "unrolled", "implicit"))
+    gradient = check_choice(gradient, "gradient", ("auto", "optimum", "unrolled", "implicit"))
     method, tol, max_sweeps = _named(sketch), _tolerance(tol), as_size(max_sweeps, "max_sweeps")
     check_fits((max_sweeps,), "float32", "The history", "Lower max_sweeps.")
     resample = None if resample is None else as_flag(resample, "resample")
@@ -122,12 +124,18 @@ def checked_options(
     if traits.compressed_rows:
         _check_compressed(method, size, resample, polish)
         fresh, polish = False, 0
+    modes = _free_modes(traits, start, fixed_modes, nonnegative)
+    search = None if search is None else as_flag(search, "search")
+    _check_optimum(traits, modes, gradient, search)
+    fixed_work = tol == 0 or max_sweeps <= _SHORT or traits.compressed_rows
     if gradient == "auto":
-        unrolled = tol == 0 or max_sweeps <= _SHORT or traits.compressed_rows
-        gradient = "unrolled" if unrolled else "optimum"
+        gradient = "unrolled" if fixed_work and not search else "optimum"
+    if search is None:
+        free = len(modes.free) == len(traits.shape)
+        search = gradient == "optimum" and free and polish is None and not fixed_work
     return Options(
         rank=rank,
-        modes=_free_modes(traits, start, fixed_modes, nonnegative),
+        modes=modes,
         start=start,
         sketch=method,
         sketch_size=size,
@@ -137,8 +145,27 @@ def checked_options(
         polish=polish,
         n_starts=as_size(n_starts, "n_starts"),
         gradient=gradient,
+        search=search,
         progress=as_flag(progress, "progress"),
     )
+
+
+def _check_optimum(traits: Traits, modes: Modes, gradient: str, search: bool | None) -> None:
+    if traits.compressed_rows and (search or gradient == "optimum"):
+        option = "search=True" if search else "gradient='optimum'"
+        raise ValueError(
+            f"{option} needs the tensor's residual, and a compressed tensor holds only the rows "
+            "that compress drew. Leave it out, or pass the tensor with this fit as init."
+        )
+    if search and gradient in ("unrolled", "implicit"):
+        raise ValueError(
+            f"search=True drops and adds components, which gradient={gradient!r} cannot follow. "
+            "Use gradient='optimum', or search in one fit and pass it to another as init."
+        )
+    if search and len(modes.free) < len(traits.shape):
+        raise ValueError(
+            "search=True adds components, for which fixed_modes has no columns. Leave one out."
+        )
 
 
 def _named(sketch: Any) -> str | Maker:

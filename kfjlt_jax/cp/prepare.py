@@ -20,8 +20,7 @@ from kfjlt_jax.cp.targets.mixed import Uniform, mix
 from kfjlt_jax.cp.targets.projection import Projection, project_and_mix
 from kfjlt_jax.cp.targets.rebased import Rebased
 from kfjlt_jax.cp.targets.sampled_entries import IndexedEntries, SampledEntries
-from kfjlt_jax.cp.targets.sketched import Kept, PartlySketched, Sampler, Sketched, sample
-from kfjlt_jax.cp.targets.two_way import TwoWay
+from kfjlt_jax.cp.targets.sketched import Kept, PartlySketched, Sampler, Sketched
 from kfjlt_jax.multilinear.modes import Shape
 
 _PROBE_ENTRIES = 2**17
@@ -32,10 +31,6 @@ Preparation = Callable[[jax.Array, Any, jax.Array], Prepared]  # from a seed, th
 
 def as_it_is(seed: jax.Array, tensor: Whole, l2: jax.Array) -> Prepared:
     return Prepared.plain(tensor, tensor.scale, l2)
-
-
-def with_transpose(seed: jax.Array, tensor: Dense, l2: jax.Array) -> Prepared:
-    return as_it_is(seed, TwoWay.of(tensor), l2)
 
 
 def from_compressed(seed: jax.Array, tensor: Compressed, l2: jax.Array) -> Prepared:
@@ -56,9 +51,9 @@ class Sampling:
         """`tensor` read through `sampler`. `prober` makes a sampler of rows that suit any model."""
         if not self.fresh:
             own = draws.child(seed, draws.Stream.KEPT)
-            sampler = Kept({mode: sample(sampler, own, mode) for mode in self.modes})
+            sampler = Kept({mode: sampler.sample(own, mode, None) for mode in self.modes})
         mode, count = _probe_size(tensor.shape)
-        probe = sample(prober(count), draws.child(seed, draws.Stream.PROBE), mode)
+        probe = prober(count).sample(draws.child(seed, draws.Stream.PROBE), mode, None)
         return Sketched(sampler, {mode: probe}, 0.0, tensor.total, tensor.shape)
 
     def completed(self, sketched: Sketched, tensor: Dense) -> Target:

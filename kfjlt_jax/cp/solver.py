@@ -1,4 +1,4 @@
-"""Runs a plan: the set-up, each stage in turn, and the search if the result gives cause for it."""
+"""Follows a plan: as one program under a trace, and otherwise as one for each stage."""
 
 import dataclasses
 import functools
@@ -11,137 +11,104 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.batches import in_groups
-from kfjlt_jax._jax.compiling import Quick, Step, run_programs, staged
+from kfjlt_jax._jax.compiling import Quick, staged
 from kfjlt_jax._jax.placement import on_auto_axes
-from kfjlt_jax._numerics import LONG, scaled
+from kfjlt_jax._jax.programs import apart
+from kfjlt_jax._numerics import scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.derivatives.optimum import with_derivative_of_optimum
 from kfjlt_jax.cp.inputs import Arrays
 from kfjlt_jax.cp.model import Model, from_cp, to_cp
-from kfjlt_jax.cp.plan import Plan
-from kfjlt_jax.cp.prepare import Preparation, as_it_is
+from kfjlt_jax.cp.prepare import as_it_is
+from kfjlt_jax.cp.recipes import Plan
 from kfjlt_jax.cp.result import Fit, Status
-from kfjlt_jax.cp.stages.state import Prepared, Stage, State, blank_state, run
+from kfjlt_jax.cp.stages import progress
+from kfjlt_jax.cp.stages.search import Rounds
+from kfjlt_jax.cp.stages.state import Prepared, State, blank_state, follow
 from kfjlt_jax.cp.sweep.sweep import Modes
-from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.structured import CP
 
 
 def fit(plan: Plan, rank: int, arrays: Arrays) -> Fit:
-    if not (plan.differentiate_optimum and staged(arrays)):
-        return fitter(plan, arrays)(rank)
-    found = fitter(plan, lax.stop_gradient(arrays))(rank)
-    inputs = arrays.data, _fixed(plan.modes, arrays.init), arrays.l2
-    return with_derivative_of_optimum(plan.modes, found, inputs)
-
-
-def fitter(plan: Plan, arrays: Arrays) -> Callable[[int], Fit]:
-    """The fit at any rank that has this plan. Under a trace or on a mesh, it is one program.
-
-    Otherwise the first call is kept short. Each stage is a program, the model has spare rows so
-    that the ranks share those and the set-up, and the search is compiled only when a fit needs it.
-    """
+    if plan.differentiate_optimum and staged(arrays):
+        found = _together(dataclasses.replace(plan, slots=rank), lax.stop_gradient(arrays))
+        inputs = arrays.data, _fixed(plan.modes, arrays.init), arrays.l2
+        return with_derivative_of_optimum(plan.modes, found, inputs)
     arrays = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), arrays)
     if staged(arrays) or any(len(x.sharding.device_set) > 1 for x in jax.tree.leaves(arrays)):
-        return lambda rank: _whole_fit(dataclasses.replace(plan, slots=rank), arrays)
-    # Plans that differ only in their way to the end share the code for it.
-    ending = dataclasses.replace(plan, prepare=as_it_is, stages=())
-    finish = _Finish(ending, light=max(arrays.data.shape) <= LONG)
-    steps: tuple[Step, ...] = (*map(_Staged, plan.stages), finish)
-    blank, rest = run_programs(SetUp.of(plan), steps, jax.device_put(np.int32(0)), arrays)
-
-    def at_rank(rank: int) -> Fit:
-        count = jax.device_put(
-            np.int32(rank), blank.rank.sharding if blank.rank.committed else None
-        )
-        result, state, doubts = rest(blank._replace(rank=count))
-        if plan.search and jax.device_get(doubts):
-            result = _from_search(ending, state, arrays)
-        if rank == plan.slots:
-            return result
-        return dataclasses.replace(result, cp=_first_columns(rank, result.cp))
-
-    return at_rank
+        return _together(dataclasses.replace(plan, slots=rank), arrays)
+    # The model has empty slots, so that neighbouring ranks share their programs.
+    found = apart(_in_stages, plan, jax.device_put(np.int32(rank)), arrays)
+    return dataclasses.replace(found, cp=_first_columns(rank, found.cp))
 
 
 @functools.partial(Quick, static=1)
-def _whole_fit(plan: Plan, arrays: Arrays) -> Fit:
+def _together(plan: Plan, arrays: Arrays) -> Fit:
     def whole(arrays: Arrays) -> Fit:
-        state, tensor = SetUp.of(plan)(plan.slots, arrays)
-        tensor = filled(tensor, arrays)
-        state = run((*plan.stages, *filter(None, [plan.search])), state, tensor)
-        return _result(plan, state, tensor, arrays)
+        state, tensor = set_up(plan, jnp.int32(plan.slots), arrays)
+        return _result(plan, follow(plan.stages, state, tensor), tensor, arrays)
 
     fitted = functools.partial(on_auto_axes, whole)
     return in_groups(fitted, arrays) if plan.differentiate_optimum else fitted(arrays)
 
 
-@dataclasses.dataclass(frozen=True)
-class SetUp:
-    """The state before any stage, and the prepared tensor with None where it holds the data itself.
+def _in_stages(call: Callable[..., Any], plan: Plan, rank: jax.Array, arrays: Arrays) -> Fit:
+    # Plans that differ only in their stages share the programs before and after those.
+    ends = dataclasses.replace(plan, stages=())
+    state, hollow = call(_SetUp(ends), rank, arrays)
 
-    The caller has the data, and returning it from compiled code would copy it.
-    """
+    def on_tensor(step: Any, carry: Any) -> Any:
+        return call(_OnTensor(step), carry, hollow, arrays)
 
-    prepare: Preparation
-    modes: Modes
-    slots: int
-    length: int
-
-    @classmethod
-    def of(cls, plan: Plan) -> "SetUp":
-        return cls(plan.prepare, plan.modes, plan.slots, plan.length)
-
-    def __call__(self, rank: Any, arrays: Arrays) -> tuple[State, Prepared]:
-        key, data, init, l2 = arrays
-        seed = draws.hashed_seed(key)
-        tensor = self.prepare(seed, data, l2)
-
-        def nothing(shape: Shape) -> Model:
-            rows = jnp.zeros_like(l2, data.dtype, (len(shape), self.slots, max(shape)))
-            return Model(jnp.zeros_like(l2, shape=self.slots), rows)
-
-        given = (
-            from_cp(init, tensor.scale, self.slots, *self.modes) if init else nothing(data.shape)
+    for stage in plan.stages:
+        state = (
+            stage.apart(on_tensor, state) if isinstance(stage, Rounds) else on_tensor(stage, state)
         )
-        state = blank_state(given, self.length, jnp.asarray(rank, jnp.int32), draws.child(seed, 0))
-        state = state._replace(model=nothing(tensor.sketch.shape))
-        return state, _swapped(tensor, data, None)
+    return call(_Result(dataclasses.replace(ends, prepare=as_it_is)), state, hollow, arrays)
 
 
-def filled(hollow: Any, arrays: Arrays) -> Any:
-    """What `SetUp` gave, with the data back in it."""
-    return _swapped(hollow, None, arrays.data)
+@dataclasses.dataclass(frozen=True)
+class _SetUp:
+    """The prepared tensor gets None where it holds the data, which a program would copy."""
+
+    plan: Plan
+
+    def __call__(self, rank: jax.Array, arrays: Arrays) -> tuple[State, Any]:
+        state, tensor = set_up(self.plan, rank, arrays)
+        return state, swapped(tensor, arrays.data, None)
 
 
-def _swapped(tree: Any, old: Any, new: Any) -> Any:
+@dataclasses.dataclass(frozen=True)
+class _OnTensor:
+    step: Callable[[Any, Prepared], Any]
+
+    def __call__(self, carry: Any, hollow: Any, arrays: Arrays) -> Any:
+        return self.step(carry, swapped(hollow, None, arrays.data))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Result:
+    plan: Plan
+
+    def __call__(self, state: State, hollow: Any, arrays: Arrays) -> Fit:
+        return _result(self.plan, state, swapped(hollow, None, arrays.data), arrays)
+
+
+def swapped(tree: Any, old: Any, new: Any) -> Any:
     return jax.tree.map(lambda x: new if x is old else x, tree, is_leaf=lambda x: x is old)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Staged:
-    stage: Stage
-
-    def __call__(self, state: State, hollow: Prepared, arrays: Arrays) -> State:
-        return self.stage(state, filled(hollow, arrays))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Finish:
-    plan: Plan
-    light: bool
-
-    def __call__(self, state: State, hollow: Prepared, arrays: Arrays) -> tuple[Fit, State, Any]:
-        plan, tensor = self.plan, filled(hollow, arrays)
-        doubts = plan.search and plan.search.doubts(state, tensor)
-        return _result(plan, state, tensor, arrays), state, doubts
-
-
-@functools.partial(Quick, static=1)
-def _from_search(plan: Plan, state: State, arrays: Any) -> Fit:
-    assert plan.search
-    tensor = as_it_is(state.seed, arrays.data, arrays.l2)
-    return _result(plan, plan.search(state, tensor), tensor, arrays)
+def set_up(plan: Plan, rank: jax.Array, arrays: Arrays) -> tuple[State, Prepared]:
+    """The state before any stage, and the prepared tensor."""
+    key, data, init, l2 = arrays
+    seed = draws.hashed_seed(key)
+    tensor = plan.prepare(seed, data, l2)
+    if init:
+        given = from_cp(init, tensor.scale, plan.slots, *plan.modes)
+    else:
+        rows = tuple(jnp.zeros_like(l2, data.dtype, (plan.slots, n)) for n in data.shape)
+        given = Model(jnp.zeros_like(l2, shape=plan.slots), rows)
+    return blank_state(given, plan.length, rank, draws.child(seed, 0)), tensor
 
 
 @functools.partial(Quick, static=1)
@@ -149,8 +116,8 @@ def _first_columns(rank: int, cp: CP) -> CP:
     return jax.tree.map(lambda x: x[..., :rank], cp)
 
 
-def public_model(modes: Modes, shape: Shape, scale: jax.Array, model: Model, init: CP | None) -> CP:
-    return to_cp(model, shape, scale, modes.signed, _fixed(modes, init))
+def public_model(modes: Modes, scale: jax.Array, model: Model, init: CP | None) -> CP:
+    return to_cp(model, scale, modes.signed, _fixed(modes, init))
 
 
 def _fixed(modes: Modes, init: CP | None) -> dict[int, jax.Array]:
@@ -158,18 +125,20 @@ def _fixed(modes: Modes, init: CP | None) -> dict[int, jax.Array]:
 
 
 def _result(plan: Plan, state: State, tensor: Prepared, arrays: Arrays) -> Fit:
-    shape, init = tensor.whole.shape, arrays.init
+    if plan.show_progress:
+        progress.close(state.sweeps)
     # The error is computed from the factors, so it shows what they hold.
     weights = state.model.weights * tensor.scale
-    checked = (weights, state.error, state.history[-1], tensor.whole.total, init)
+    checked = (weights, state.error, state.history[-1], tensor.whole.total, arrays.init)
     finite = arrays.l2 >= 0
     for x in jax.tree.leaves(checked):
         finite &= jnp.isfinite(x).all()
     # Multiplying spoils the derivatives too, where selecting would make them a plausible zero.
     spoil = jnp.where(finite, 1, jnp.nan).astype(state.error.dtype)
-    spoiled = (state.model, init, state.error, state.history)
+    spoiled = (state.model, arrays.init, state.error, state.history)
     model, init, error, history = jax.tree.map(lambda x: scaled(x, spoil), spoiled)
-    status = jnp.where(state.converged, Status.CONVERGED.value, Status.MAX_SWEEPS.value)
+    converged = state.settled & ~state.cut_short
+    status = jnp.where(converged, Status.CONVERGED.value, Status.MAX_SWEEPS.value)
     status = jnp.where(finite, status, Status.NONFINITE.value).astype(jnp.int32)
-    cp = public_model(plan.modes, shape, tensor.scale, model, init)
+    cp = public_model(plan.modes, tensor.scale, model, init)
     return Fit(cp, error, state.sweeps, history, status, plan.sketch)

@@ -6,25 +6,37 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from kfjlt_jax import printing
 from kfjlt_jax._jax.compiling import Quick
-from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.export import exportable, tagged
 from kfjlt_jax._jax.loop import select
 from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.inputs import Arrays, checked_call
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.plan import Plan, main_sweep, make_plan, start
-from kfjlt_jax.cp.stages.state import run
-from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Sweep, first_iterate, in_own_form
+from kfjlt_jax.cp.recipes import Plan, main_sweep, make_plan, start
+from kfjlt_jax.cp.stages.state import follow
+from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Sweep, first_iterate
+from kfjlt_jax.cp.targets.base import Target
 from kfjlt_jax.multilinear.basis import Basis, Unchanged
-from kfjlt_jax.multilinear.modes import Shape
+from kfjlt_jax.multilinear.modes import Shape, stack, unstack
 from kfjlt_jax.structured import CP
 
+# A serialised export fixes the order and the shapes of a state's arrays. So a state holds each
+# model's factors as one padded stack, and its problem as `Data`.
 
+
+@tagged("Problem")
+class Data(NamedTuple):
+    target: Target
+    l2: jax.Array
+
+
+@tagged("Frame")
 class Frame(NamedTuple):
     """What it takes to show an iterate as a `CP`."""
 
@@ -34,6 +46,11 @@ class Frame(NamedTuple):
     init: CP | None
 
 
+def _with_factors(f: Callable[[Any], Any], iterate: Iterate) -> Iterate:
+    model = iterate.model._replace(factors=f(iterate.model.factors))
+    return iterate._replace(model=model, previous=f(iterate.previous))
+
+
 @exportable
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +58,7 @@ class ALSState:
     """A fit between two sweeps. It is a pytree that holds the prepared tensor."""
 
     _iterate: Iterate
-    _problem: Problem
+    _problem: Data
     _frame: Frame
     _sweep: Sweep
     _shape: Shape
@@ -58,7 +75,9 @@ class ALSState:
     @property
     def cp(self) -> CP:
         """The model so far, in the form of `Fit.cp`."""
-        return _shown(self._sweep, self._shape, self._iterate, self._frame)
+        return _shown(
+            self._sweep, self._shape, self._problem.target.shape, self._iterate, self._frame
+        )
 
     @property
     def rel_error(self) -> jax.Array:
@@ -88,34 +107,41 @@ class ALSState:
         return printing.block(f"{title} {printing.size(self._shape)}", rows)
 
 
-@functools.partial(Quick, static=2)
-def _shown(sweep: Sweep, shape: Shape, iterate: Iterate, frame: Frame) -> CP:
-    model = iterate.model._replace(factors=frame.basis.out_of(iterate.model.factors))
+@functools.partial(Quick, static=3)
+def _shown(sweep: Sweep, shape: Shape, inner: Shape, iterate: Iterate, frame: Frame) -> CP:
+    def apart(model: Any, shape: Shape) -> Model:
+        return Model(model.weights, unstack(model.factors, shape))
+
+    weights, factors = apart(iterate.model, inner)
+    model = Model(weights, frame.basis.out_of(factors))
     if frame.init:  # the sketch's coordinates may hold only a part of it
-        model = select(iterate.sweeps == 0, frame.start, model)
-    return solver.public_model(sweep.modes, shape, frame.scale, model, frame.init)
+        model = select(iterate.sweeps == 0, apart(frame.start, shape), model)
+    return solver.public_model(sweep.modes, frame.scale, model, frame.init)
 
 
 @functools.partial(Quick, static=1)
 def _prepare(plan: Plan, arrays: Arrays) -> Any:
-    def prepare(arrays: Arrays) -> tuple[Iterate, Problem, Frame]:
-        state, hollow = solver.SetUp.of(plan)(plan.slots, arrays)
-        tensor = solver.filled(hollow, arrays)
-        state = run(plan.stages, state, tensor)
+    """With None for the data itself: returning that from compiled code would copy it."""
+
+    def prepare(arrays: Arrays) -> tuple[Iterate, Data, Frame]:
+        state, tensor = solver.set_up(plan, jnp.int32(plan.slots), arrays)
+        state = follow(plan.stages, state, tensor)
         error = state._replace(model=state.start).measured(tensor).error
-        first = first_iterate(state.seed, state.model)._replace(error=error)
-        frame = Frame(tensor.basis, tensor.scale, state.start, arrays.init)
-        return first, Problem(hollow.sketch, tensor.l2), frame
+        first = _with_factors(stack, first_iterate(state.seed, state.model)._replace(error=error))
+        given: Any = stack(state.start.factors)
+        frame = Frame(tensor.basis, tensor.scale, state.start._replace(factors=given), arrays.init)
+        return first, solver.swapped(Data(tensor.sketch, tensor.l2), arrays.data, None), frame
 
     return on_auto_axes(prepare, arrays)
 
 
 @functools.partial(Quick, static=1)
-def _step(sweep: Sweep, iterate: Iterate, problem: Problem) -> Iterate:
-    def once(iterate: Iterate, problem: Problem) -> Iterate:
-        return in_own_form(problem.target, lambda own: sweep(own, problem), iterate)[0]
+def _step(sweep: Sweep, iterate: Iterate, data: Data) -> Iterate:
+    def once(iterate: Iterate, data: Data) -> Iterate:
+        apart = _with_factors(functools.partial(unstack, shape=data.target.shape), iterate)
+        return _with_factors(stack, sweep(apart, Problem(*data))[0])
 
-    return on_auto_axes(once, iterate, problem)
+    return on_auto_axes(once, iterate, data)
 
 
 def cp_als_init(
@@ -147,15 +173,15 @@ def cp_als_init(
         tol=tol, nonnegative=nonnegative, fixed_modes=fixed_modes,
     )  # fmt: skip
     plan = dataclasses.replace(
-        make_plan(traits, options), stages=start(options), slots=options.rank
+        make_plan(traits, options), stages=(start(traits, options),), slots=options.rank
     )
     first, problem, frame = as_if_alone(functools.partial(_prepare, plan), arrays)
-    problem = solver.filled(problem, arrays)
+    problem = solver.swapped(problem, None, arrays.data)
     return ALSState(first, problem, frame, main_sweep(traits, options), traits.shape)
 
 
 def cp_als_sweep(state: ALSState) -> ALSState:
-    """Solve for every free mode once. `cp_als` is a scan over this, and then a polish."""
+    """Solve for every free mode once. `cp_als` with `polish=0` is a scan over this."""
     if not isinstance(state, ALSState):
         raise TypeError(
             f"state must be an ALSState, got a {type(state).__name__}. Make one with cp_als_init."

@@ -84,17 +84,11 @@ def choose_sketch(traits: Traits, options: Options) -> Strategy:
     complete = sketched.method != "kfjlt" or len(sketched.sampled) == len(traits.shape)
     if not (large and complete and _repays(options, reduced=sketched.projection is not None)):
         return Strategy("exact")
-    if sketched.method == "kfjlt" and not sketched.projection and searched(traits, options):
+    if sketched.method == "kfjlt" and not sketched.projection and options.search:
         # Mixing it all costs a dozen exact sweeps, and the search finds what a sample missed.
         cheap = _SAMPLING_GAIN * _GATHER_COST * read <= entries
         return _sampled("leverage", traits, options) if cheap else Strategy("exact")
     return sketched
-
-
-def searched(traits: Traits, options: Options) -> bool:
-    """A fit has no search if the user has fixed the work, a mode, or the way to the derivative."""
-    every_mode = len(options.modes.free) == len(traits.shape)
-    return options.polished and options.gradient == "optimum" and every_mode
 
 
 def core_width(traits: Traits, options: Options) -> int | None:

@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 
 import jax
 
+from kfjlt_jax._jax.export import tagged
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.multilinear.modes import Shape, stack, unstack
+from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.subspace import along
 
 
@@ -19,6 +20,7 @@ class ModeBasis(Protocol):
         """The rows with these coordinates."""
 
 
+@tagged("Matrix")
 class Matrix(NamedTuple):
     """One mode's basis, as orthonormal rows `(p, n)`."""
 
@@ -31,29 +33,29 @@ class Matrix(NamedTuple):
         return matmul(rows, self.rows)
 
 
+@tagged("Basis")
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Basis:
-    """Takes stacks of rows between a tensor of shape `outer` and its coordinates, `inner`."""
+    """Takes factors between a tensor of shape `outer` and its coordinates, `inner`."""
 
     modes: tuple[ModeBasis, ...]
     outer: Shape = dataclasses.field(metadata=STATIC)
     inner: Shape = dataclasses.field(metadata=STATIC)
 
-    def into(self, stacked: jax.Array) -> jax.Array:
-        pairs = zip(self.modes, unstack(stacked, self.outer), strict=True)
-        return stack([own.into(rows) for own, rows in pairs])
+    def into(self, factors: Factors) -> Factors:
+        return tuple(own.into(rows) for own, rows in zip(self.modes, factors, strict=True))
 
-    def out_of(self, stacked: jax.Array) -> jax.Array:
-        pairs = zip(self.modes, unstack(stacked, self.inner), strict=True)
-        return stack([own.out_of(rows) for own, rows in pairs])
+    def out_of(self, factors: Factors) -> Factors:
+        return tuple(own.out_of(rows) for own, rows in zip(self.modes, factors, strict=True))
 
 
+@tagged("Unchanged")
 class Unchanged(NamedTuple):
     """The tensor's own coordinates."""
 
-    def into(self, stacked: jax.Array) -> jax.Array:
-        return stacked
+    def into(self, factors: Factors) -> Factors:
+        return factors
 
-    def out_of(self, stacked: jax.Array) -> jax.Array:
-        return stacked
+    def out_of(self, factors: Factors) -> Factors:
+        return factors

@@ -12,9 +12,9 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from kfjlt_jax._jax.cpu import by_platform, chunk_size
-from kfjlt_jax._jax.turns import sparse_jvp
 from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.products import contract, contract_end, halves, mttkrp
 
@@ -75,6 +75,19 @@ def fold_chunks(shape: Shape, add: Callable[[Any, Cut, Any], Any], total: Any) -
     return part(total, jnp.asarray(count * width), rest) if rest else total
 
 
+def _sparse_jvp(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp` that does no work for the symbolic zeros among the `tangents`."""
+    leaves, tree = jax.tree.flatten(primals)
+    moving = {
+        k: t for k, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)
+    }
+
+    def of_moving(moved: dict[int, Any]) -> Any:
+        return f(*jax.tree.unflatten(tree, [moved.get(k, x) for k, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))
+
+
 def chunked_pass(by_chunks: Callable[..., Any], whole: Callable[..., Any]) -> Callable[..., Any]:
     """A function of a `Lazy` tensor and further arrays, from two ways to compute it.
 
@@ -89,7 +102,7 @@ def chunked_pass(by_chunks: Callable[..., Any], whole: Callable[..., Any]) -> Ca
 
     @functools.partial(large.defjvp, symbolic_zeros=True)
     def large_jvp(primals: Any, tangents: Any) -> Any:
-        return large(*primals), sparse_jvp(whole, primals, tangents)[1]
+        return large(*primals), _sparse_jvp(whole, primals, tangents)[1]
 
     return lambda tensor, *args: (large if is_chunked(tensor.shape) else whole)(tensor, *args)
 
@@ -123,12 +136,9 @@ def lazy_end(rows: jax.Array, tensor: Lazy, leading: bool, sharded: bool) -> jax
     return _product(leading)(tensor, rows)
 
 
-def lazy_mttkrp(
-    tensor: Lazy, factors: Factors, mode: int, sharded: bool, *kept: Any
-) -> tuple[jax.Array, Factors]:
+def lazy_mttkrp(tensor: Lazy, factors: Factors, mode: int, sharded: bool) -> jax.Array:
     """As `products.mttkrp`."""
-    source = tensor.formed() if sharded else tensor
-    return mttkrp(source, factors, mode, sharded, *kept, read=lazy_end)
+    return mttkrp(tensor.formed() if sharded else tensor, factors, mode, sharded, lazy_end)
 
 
 def side_sums(

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.cpu import by_platform
+from kfjlt_jax._jax.export import tagged
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.multilinear.basis import Matrix, ModeBasis
 from kfjlt_jax.multilinear.modes import Factors, without
@@ -57,6 +58,7 @@ def _transform(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     return x
 
 
+@tagged("Folded")
 class Folded(NamedTuple):
     """One long mode's mixing, for a few rows at a time."""
 

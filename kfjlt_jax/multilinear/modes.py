@@ -1,11 +1,10 @@
-"""One array for each mode, and the same as a single array padded with zeros.
+"""One array for each mode, and the same as a stack `(d, R, n)` that is padded with zeros.
 
-A stack `(d, R, n)` lets one piece of compiled code serve every mode. Where the modes are too uneven
-for that, a sweep keeps the factors apart, and the functions that it needs take either form.
+Work that treats every mode alike, such as finding bases, compiles once for a stack.
 """
 
+import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,31 +33,15 @@ def stack(factors: Sequence[jax.Array]) -> jax.Array:
     return jnp.stack([padded(f, length) for f in factors])
 
 
-def unstack(stacked: jax.Array | Factors, shape: Shape) -> Factors:
-    if isinstance(stacked, tuple):
-        return stacked
+def unstack(stacked: jax.Array, shape: Shape) -> Factors:
     return tuple(
         lax.slice_in_dim(lax.index_in_dim(stacked, k, keepdims=False), 0, n, axis=-1)
         for k, n in enumerate(shape)
     )
 
 
-def of_mode(stacked: jax.Array | Factors, mode: Any) -> jax.Array:
-    if isinstance(stacked, tuple):
-        return stacked[mode]
-    return lax.dynamic_index_in_dim(stacked, mode, keepdims=False, allow_negative_indices=False)
-
-
-def with_mode(stacked: jax.Array | Factors, mode: Any, own: jax.Array) -> Any:
-    if isinstance(stacked, tuple):
-        return replaced(stacked, mode, own)
-    return lax.dynamic_update_index_in_dim(stacked, own, mode, 0, allow_negative_indices=False)
-
-
-def product_of_others(stacked: jax.Array, mode: jax.Array | int) -> jax.Array:
-    """The entrywise product over every mode but `mode`, which may be traced."""
-    first, *rest = (lax.index_in_dim(stacked, k, keepdims=False) for k in range(len(stacked)))
-    product = jnp.where(mode == 0, 1, first)
-    for k, own in enumerate(rest, 1):
-        product = product * jnp.where(mode == k, 1, own)
-    return product
+def products_of_others(stacked: jax.Array) -> jax.Array:
+    """For each mode of a stack, the entrywise product of all the other modes' arrays."""
+    modes = lax.broadcasted_iota(jnp.int32, stacked.shape, 0)
+    terms = (jnp.where(modes == k, 1, stacked[k, None]) for k in range(len(stacked)))
+    return functools.reduce(jnp.multiply, terms)

@@ -14,9 +14,7 @@ from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.products import (
     contract,
     contract_end,
-    design_rows,
     halves,
-    mttkrp,
     mttkrps,
 )
 from kfjlt_jax.structured import kron_rows
@@ -39,31 +37,6 @@ def tangent_mttkrps(tensor: jax.Array, factors: Factors, sharded: bool) -> Facto
     """Each mode's MTTKRP of a tangent `tensor`. In reverse mode it writes one tensor, once."""
     push = functools.partial(mttkrps, sharded=sharded)
     return push(factors, tensor) if sharded else linear_map(push, _spread, factors, tensor, factors)
-
-
-def _turns(factors: tuple[Factors, Factors], tensor: jax.Array) -> Factors:
-    before, after = factors
-    modes = range(tensor.ndim)
-    return tuple(mttkrp(tensor, (*after[:k], *before[k:]), k, False)[0] for k in modes)
-
-
-def _spread_turns(factors: tuple[Factors, Factors], rows: Factors) -> jax.Array:
-    before, after = factors
-    shape = tuple(f.shape[1] for f in rows)
-    early, late = halves(shape)
-
-    def summed(half: range) -> jax.Array:
-        terms = ((*after[half.start : k], rows[k], *before[k + 1 : half.stop]) for k in half)
-        return functools.reduce(jnp.add, map(design_rows, terms))
-
-    left = jnp.concatenate([summed(early), design_rows(after[: early.stop])])
-    right = jnp.concatenate([design_rows(before[late.start :]), summed(late)])
-    return contract(left, right, (0,), (0,)).reshape(shape)
-
-
-def tangent_turns(tensor: jax.Array, before: Factors, after: Factors) -> Factors:
-    """`tangent_mttkrps` as a sweep meets them, which moves each mode from `before` to `after`."""
-    return linear_map(_turns, _spread_turns, (before, after), tensor, before)
 
 
 def pairs_size(shape: Shape, rank: int) -> int:

@@ -6,7 +6,6 @@ sharded, devices then exchange only the result.
 
 import functools
 import itertools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -128,49 +127,27 @@ def reduce_half(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
     return partial
 
 
-def no_partials(shape: Shape, like: jax.Array, sharded: bool) -> Factors:
-    """Room for what `mttkrp` keeps from one mode to the next, for a stack `like` this."""
-    sizes = (
-        math.prod(shape[k] for k in half) if len(half) > 1 and not sharded else 0
-        for half in halves(shape)
-    )
-    return tuple(jnp.zeros_like(like, shape=(like.shape[-2], size)) for size in sizes)
-
-
 def mttkrp(
     tensor: Any,
     factors: Factors,
     mode: int,
     sharded: bool,
-    partials: Factors = (),
-    done: Sequence[int] = (),
-    *,
     read: Callable[..., jax.Array] = contract_end,
-) -> tuple[jax.Array, Factors]:
+) -> jax.Array:
     """`tensor` contracted with each component in every mode but one, `(R, n_mode)`.
 
-    The pass over the tensor contracts the half of the modes without `mode`. It is the same for
-    every mode of a half, so it is kept in the `partials` and reused if one of those is `done`.
-    A sweep, which takes the modes in order, then makes two passes. `read` makes one.
+    The pass over the tensor, which `read` makes, contracts the half of the modes without `mode`.
+    It is the same for every mode of a half, and XLA computes it once. So a sweep makes two passes.
     """
     if sharded:
-        return contract_others(outer_rows(without(factors, mode)), tensor, mode), partials
+        return contract_others(outer_rows(without(factors, mode)), tensor, mode)
     sides = halves(tensor.shape)
     late = mode in sides[1]
     own, other = sides[late], sides[not late]
-    if any(k in own for k in done):
-        partial = partials[late]
-    else:
-        partial = read(design_rows([factors[k] for k in other]), tensor, late, sharded)
-    if partials and len(own) > 1:
-        partials = (partials[0], partial) if late else (partial, partials[1])
-    return reduce_half(partial, factors[own.start : own.stop], mode - own.start), partials
+    partial = read(design_rows([factors[k] for k in other]), tensor, late, sharded)
+    return reduce_half(partial, factors[own.start : own.stop], mode - own.start)
 
 
 def mttkrps(factors: Factors, tensor: jax.Array, sharded: bool) -> Factors:
     """The MTTKRP of every mode, by two passes."""
-    partials, found = no_partials(tensor.shape, factors[0], sharded), []
-    for mode in range(tensor.ndim):
-        product, partials = mttkrp(tensor, factors, mode, sharded, partials, range(mode))
-        found.append(product)
-    return tuple(found)
+    return tuple(mttkrp(tensor, factors, mode, sharded) for mode in range(tensor.ndim))

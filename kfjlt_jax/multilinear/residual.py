@@ -100,11 +100,9 @@ class Unfolding:
 
     def __init__(self, difference: Difference, sharded: bool) -> None:
         self._difference, self._sharded = difference, sharded
+        self.shape, self.dtype = difference.shape, difference.tensor.dtype
         rows, columns = unfolded(difference.shape)
         self.halves = halves(difference.shape)[:: 1 if rows <= columns else -1]  # the short first
-
-    def short_side(self, factors: Factors) -> jax.Array:
-        return kron_rows([factors[k] for k in self.halves[0]])
 
     def from_short(self, rows: jax.Array) -> jax.Array:
         """The conjugates of `rows` on the short side, times the matrix."""

@@ -40,7 +40,7 @@ class Sketch(Operator):
     Sketches come from makers such as `kfjlt`. Each is an immutable pytree that holds its key and
     draws its entries from it when applied, so a new key compiles nothing.
 
-    >>> import jax, kfjlt_jax as kf
+    >>> import jax, jax.numpy as jnp, kfjlt_jax as kf
     >>> S = kf.kfjlt(jax.random.key(0), (4, 5), 6)
     >>> S(jnp.ones((3, 4, 5))).shape, (S @ jnp.ones((20, 3))).shape
     ((3, 6), (6, 3))

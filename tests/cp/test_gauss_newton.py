@@ -13,18 +13,18 @@ from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
 from kfjlt_jax.cp.sweep.stopping import never
 from kfjlt_jax.cp.sweep.sweep import Problem, first_iterate
 from kfjlt_jax.cp.targets.dense import Dense
-from kfjlt_jax.multilinear.modes import padded, stack, unstack
 from tests.cp.reference import KEY, als, dense, error, noisy_cp
 
 
 def stepped(X, start, l2=0.0, spare=0):
     """The iterate after 40 steps, and its model as (weights, factors)."""
     weights, factors = start
-    rows = stack([padded(jnp.asarray(f.T), len(weights) + spare, axis=0) for f in factors])
-    first = first_iterate(draws.hashed_seed(KEY), Model(padded(weights, rows.shape[1]), rows))
+    model = Model(jnp.asarray(weights), tuple(jnp.asarray(f.T) for f in factors))
+    first = first_iterate(draws.hashed_seed(KEY), model.with_slots(len(weights) + spare))
     problem = Problem(Dense.already_scaled(jnp.asarray(X)), jnp.asarray(l2))
-    last = jax.jit(lambda *args: GaussNewton(never).run(*args, 200, jnp.int32(200)))(first, problem)
-    return last, (last.model.weights, [f.T for f in unstack(last.model.factors, X.shape)])
+    steps = jax.jit(lambda *args: GaussNewton(never).run(*args, 200, jnp.int32(200)))
+    last = steps(first, problem).state
+    return last, (last.model.weights, [f.T for f in last.model.factors])
 
 
 @pytest.mark.parametrize(

@@ -81,13 +81,13 @@ def test_real_data_ends_below_converged_plain_als():
     assert error(X, kf.cp_als(KEY, X, pines.rank).cp) < 0.99 * pines.reference
 
 
-def test_nonnegative_sweeps_alone_come_close_on_real_data():
+def test_nonnegative_fits_of_real_data_are_good_on_every_key():
     X = WORKLOADS["pines"].load()
     fits = [kf.cp_als(jax.random.key(k), X, 10, nonnegative=True, polish=0) for k in range(5)]
-    # Beside TensorLy's non_negative_parafac_hals. About half of the keys stop on a plateau at 1.04.
-    ratios = [error(X, fit.cp) / 0.0820 for fit in fits]
-    assert min(ratios) < 1.04
-    assert max(ratios) < 1.07
+    # Beside TensorLy's non_negative_parafac_hals. The sweeps alone may stop on a plateau.
+    assert max(error(X, fit.cp) for fit in fits) < 1.07 * 0.0820
+    fits = [kf.cp_als(jax.random.key(k), X, 10, nonnegative=True) for k in range(5)]
+    assert max(error(X, fit.cp) for fit in fits) < 1.01 * 0.0820
 
 
 def test_the_sweeps_alone_come_close():

@@ -63,7 +63,7 @@ def test_passes_by_chunks_are_numpys(shape):
     for mode in (0, len(shape) - 1):
         design = khatri_rao(factors[:mode] + factors[mode + 1 :])
         expected = np.moveaxis(X * mask, mode, 0).reshape(shape[mode], -1) @ design
-        found = lazy_mttkrp(tensor, tuple(jnp.asarray(f.T) for f in factors), mode, False)[0]
+        found = lazy_mttkrp(tensor, tuple(jnp.asarray(f.T) for f in factors), mode, False)
         np.testing.assert_allclose(found.T, expected, atol=1e-4 * expected.std())
     scale, total, share = scale_total_and_share(False, tensor)
     assert float(scale**2 * total) == pytest.approx(np.sum(X[mask] ** 2), rel=1e-5)

@@ -23,11 +23,13 @@ def test_every_fit_is_finite_honest_and_obeys_its_options(random):
         "sketch": random.choice(["auto", "kfjlt", "leverage", "exact"]),
         "resample": random.choice([None, False]),
         "polish": random.choice([None, 0, 1]),
-        "max_sweeps": random.choice([1, 30]),
+        "max_sweeps": random.choice([1, 30, 1000]),
         "init": random.choice(["random", "svd", (None, start)]),
         "nonnegative": random.choice([(), (0,), range(X.ndim)]) if dtype[0] == "f" else (),
         "l2": random.choice([0, 0.1]),
     }
+    if random.random() < 0.4:  # the default route, with the data's own constraints
+        options |= {"sketch": "auto", "resample": None, "polish": None, "max_sweeps": 1000}
     mask = True
     if options["sketch"] != "kfjlt" and random.random() < 0.5:
         mask = options["mask"] = (rng.random(shape) < 0.7) | (np.abs(X) == np.abs(X).max())

@@ -6,7 +6,6 @@ import pytest
 
 import kfjlt_jax as kf
 from bench import family
-from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.ranks.rule import suggest
 from tests.cp.reference import KEY, RANK, SHAPE, best_error, dense, error, noisy_cp
 from tests.cp.test_sparse import listed
@@ -55,18 +54,15 @@ def test_it_prints_a_table_and_pickles(scan):
     assert lines[-1].startswith("Rank 3 is suggested: ")
 
 
-def test_other_ranks_share_the_code_and_the_set_up(scan, compilations, monkeypatch, capsys):
-    set_ups, fitter = [], solver.fitter
-    monkeypatch.setattr(solver, "fitter", lambda *args: set_ups.append(args) or fitter(*args))
+def test_other_ranks_share_the_code(scan, compilations, capsys):
     key = jax.random.key(1)
     compilations.clear()
     kf.rank_scan(key, X, range(6, 9), progress=True)
     assert set(compilations) <= {"jit(_first_columns)"}
-    assert len(set_ups) == 4  # three starts, and the fit with entries held out
     assert "12/12" in capsys.readouterr().err
 
 
-def test_a_shared_mixing_gives_the_fits_of_cp_als():
+def test_a_sketched_scan_gives_the_fits_of_cp_als():
     options = {"sketch": "kfjlt", "sketch_size": 200, "max_sweeps": 30, "n_starts": 1}
     scan = kf.rank_scan(KEY, X, [2, 3], **options)
     for rank, fit in zip(scan.ranks, scan.fits, strict=True):

@@ -1,7 +1,5 @@
 """Tensors on which sweeps alone lose a component, or stop early, and call it convergence."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -10,7 +8,7 @@ import kfjlt_jax as kf
 from bench import family
 from bench.family import match
 from bench.workloads import pines
-from kfjlt_jax.cp import solver
+from kfjlt_jax.cp.stages import search
 from tests.cp.reference import KEY, dense, error, gaussian
 
 SMALL, LARGE = (60, 70, 50), (130, 128, 127)
@@ -66,6 +64,8 @@ def three_slices():
 CASES = {
     "weak components": lambda: planted(SMALL, 6, 0.5, 0.1, weakest=0.03),
     "weak components in a large tensor": lambda: planted(LARGE, 8, 0.5, 0.2, weakest=0.03),
+    "faint components in little noise": lambda: planted(LARGE, 8, 0.5, 0.05, weakest=0.01),
+    "faint and collinear components": lambda: planted(SMALL, 6, 0.7, 0.1, weakest=0.05),
     "heavy noise": lambda: planted(LARGE, 8, 0.0, 8.0),
     "collinear columns in noise": lambda: planted(LARGE, 8, 0.9, 0.4),
     "a rank above every unfolding's": thin,
@@ -78,11 +78,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_search_finds_what_sweeps_alone_lose(name):
     X, rank, options, solved = CASES[name]()
-    fit = functools.partial(kf.cp_als, X=X, rank=rank, **options)
-    keys = (jax.random.key(seed) for seed in range(12))
-    key = next((key for key in keys if not solved(fit(key, gradient="unrolled"))), None)
-    assert key is not None, "the fault no longer shows"
-    found = fit(key)
+    found = kf.cp_als(KEY, X, rank, **options)
     assert solved(found)
     assert found.status == kf.Status.CONVERGED
     true = error(X, found.cp, options.get("mask", True))
@@ -128,25 +124,39 @@ def test_a_large_offset_behind_a_mask_takes_one_component(seed):
     ("rank", "nonnegative"), [(2, False), (20, False), (50, False), (20, True)]
 )
 def test_an_ordinary_fit_of_real_data_does_not_pay_for_the_search(rank, nonnegative, monkeypatch):
-    searches, search = [], solver._from_search
-    monkeypatch.setattr(solver, "_from_search", lambda *a: searches.append(a) or search(*a))
+    searches, holds = [], search.holds
+    monkeypatch.setattr(search, "holds", lambda flag: searches.append(holds(flag)) or holds(flag))
     for key in jax.random.split(KEY, 5):
         kf.cp_als(key, pines(), rank, nonnegative=nonnegative)
-    assert len(searches) <= 1
+    assert len(searches) >= 5
+    assert sum(searches) <= 1
 
 
 def test_complex_components_are_found():
     rng = np.random.default_rng(0)
     factors = [gaussian(rng, (n, 3), complex) @ gaussian(rng, (3, 5), complex) for n in (9, 8, 7)]
     X = dense(None, factors).astype(np.complex64)
-    assert error(X, kf.cp_als(KEY, X, 5, gradient="unrolled").cp) > 0.01
     assert error(X, kf.cp_als(KEY, X, 5).cp) < 1e-4
 
 
-@pytest.mark.parametrize("options", [{"tol": 0}, {"polish": 1}, {"max_sweeps": 30}])
-def test_a_fit_whose_work_is_fixed_is_not_searched(options):
-    X, rank, _, solved = thin()
-    assert not solved(kf.cp_als(KEY, X, rank, **{"max_sweeps": 40, **options}))
+def test_a_short_fit_searches_if_it_is_asked_to():
+    X, rank, _, solved = CASES["bumps on a negative baseline"]()
+    assert solved(kf.cp_als(KEY, X, rank, nonnegative=True, max_sweeps=30, search=True))
+
+
+@pytest.mark.parametrize("seed", [92, 140, 188])
+def test_a_spike_behind_a_mask_does_not_spread_over_the_gaps(seed):
+    problem = family.problem(seed)
+    assert problem.kind == "spike"
+    fit = kf.cp_als(KEY, problem.X, problem.rank, mask=problem.mask)
+    assert match(fit.cp.factors, problem.factors) > 0.98
+
+
+def test_a_fit_is_converged_only_if_it_stopped_by_itself():
+    X = np.float32(gaussian(np.random.default_rng(0), SMALL))
+    for l2 in (0, 1e-4):
+        fit = kf.cp_als(KEY, X, 6, max_sweeps=31, l2=l2)
+        assert (fit.n_sweeps, fit.status) == (31, kf.Status.MAX_SWEEPS)
 
 
 @pytest.mark.slow

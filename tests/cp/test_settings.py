@@ -1,5 +1,7 @@
 """The solver inside other people's JAX programs, and what it compiles."""
 
+import functools
+import gc
 import json
 import os
 import subprocess
@@ -12,7 +14,9 @@ import numpy as np
 import pytest
 
 import kfjlt_jax as kf
-from kfjlt_jax._jax.compiling import Quick, run_programs
+from kfjlt_jax._jax import programs
+from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax.cp.stages.search import Rounds
 from tests.cp.reference import KEY, RANK, best_error, dense, error, noisy_cp
 
 
@@ -29,22 +33,62 @@ def test_neighbouring_ranks_share_their_programs_and_fit_as_if_they_did_not(comp
         assert float(fit.rel_error) == pytest.approx(error(X, fit.cp), rel=1e-3)
 
 
-def test_an_easy_fit_does_not_compile_the_search(compilations):
-    X, factors = noisy_cp((9, 8, 7))
+def test_an_easy_fit_seeks_no_seeds(monkeypatch):
+    monkeypatch.delattr(Rounds, "_next")
+    X, factors = noisy_cp((9, 8, 7), noise=0.01)
     assert error(X, kf.cp_als(KEY, X, RANK).cp) < 1.0001 * best_error(X, factors)
-    assert compilations
-    assert "jit(_from_search)" not in compilations
+
+
+def doubled(x):
+    return 2 * x
+
+
+def twice_doubled_and_negated(call, _, x):
+    return call(jax.lax.neg, call(doubled, call(doubled, x)))
+
+
+def test_only_so_many_shapes_keep_their_programs(monkeypatch):
+    monkeypatch.setattr(programs, "_kind", functools.lru_cache(2)(programs._kind.__wrapped__))
+
+    def live_after(sizes):
+        for size in sizes:
+            programs.apart(twice_doubled_and_negated, None, jax.device_put(np.ones(size, "f")))
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    assert live_after(range(1, 3)) >= live_after(range(3, 9))
 
 
 def test_programs_compiled_ahead_are_not_compiled_again(compilations, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     x = jax.device_put(np.float32([1, 2]), jax.devices()[0])
-    steps = (lambda carry, made, shared: carry * made, lambda carry, made, shared: carry - shared)
-    carry, rest = run_programs(lambda carry, shared: (carry + 1, shared * 2), steps, x, x)
-    np.testing.assert_array_equal(rest(carry), [3, 10])
-    assert compilations.count("jit(_apply)") == 3
+    np.testing.assert_array_equal(programs.apart(twice_doubled_and_negated, None, x), [-4, -8])
+    assert compilations.count("jit(program)") == 2
     inner = Quick(lambda: x * 2)  # inside a trace its options would be an error
     np.testing.assert_array_equal(jax.jit(lambda: inner())(), [2, 4])
+
+
+SHIPPED = """
+import threading, time
+import jax
+import kfjlt_jax as kf
+from tests.cp.reference import KEY, RANK, best_error, error, noisy_cp
+
+def fit():
+    time.sleep(0.5)
+    X, factors = noisy_cp()
+    for solver in (kf.cp_als, jax.jit(kf.cp_als, static_argnums=2)):
+        print(error(X, solver(KEY, X, RANK).cp) / best_error(X, factors))
+
+threading.Thread(target=fit).start()
+"""
+
+
+def test_fully_optimised_code_fits_in_a_thread_that_outlives_the_main_one():
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, "-c", SHIPPED]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment)
+    assert list(map(float, printed.split())) == pytest.approx([1, 1], abs=1e-4)
 
 
 def test_no_implicit_transfer_is_made():

@@ -12,10 +12,8 @@ from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.leverage import Leverage
 from kfjlt_jax.cp.targets.mixed import Uniform, mix
-from kfjlt_jax.cp.targets.sketched import sample
 from kfjlt_jax.multilinear.basis import Unchanged
 from kfjlt_jax.multilinear.hartley import axes_of
-from kfjlt_jax.multilinear.modes import stack
 from tests.cp.reference import KEY, gaussian
 
 SEED = draws.hashed_seed(KEY)
@@ -52,10 +50,10 @@ def test_sketched_normal_equations_are_unbiased(name, mode):
     if name == "mixed":
         mixed, basis = mix(SEED, tensor, {})
         sampler = Uniform(mixed, 48, run=4)  # which does not divide eleven
-    inside = basis.into(stack([jnp.asarray(f) for f in factors]))
+    inside = basis.into(tuple(map(jnp.asarray, factors)))
 
     def one(stream):
-        gram, rhs, _ = sample(sampler, draws.child(SEED, stream), mode, inside).equations(inside)
+        gram, rhs, _ = sampler.sample(draws.child(SEED, stream), mode, inside).equations(inside)
         return gram, basis.modes[mode].out_of(rhs) if name == "mixed" else rhs
 
     others = [f for k, f in enumerate(factors) if k != mode]

@@ -10,7 +10,7 @@ import pytest
 
 import kfjlt_jax as kf
 from kfjlt_jax._jax.export import exportable
-from kfjlt_jax._jax.placement import Placement
+from kfjlt_jax.cp.sweep.stopping import Stalled, never
 from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.checks import as_key, as_penalty
 from kfjlt_jax.structured import checked_cp
@@ -102,7 +102,28 @@ class Holder:
 
 
 def test_static_fields_come_back_equal_or_are_refused():
-    held = Holder((np.dtype("complex64"), (1, (2.5, None)), kf.trp, Placement((("d", 2),), None)))
+    held = Holder((np.dtype("complex64"), (1, (2.5, None)), never, Stalled(0.1, 2)))
     assert reloaded(lambda x: (x, held), X).out_tree == jax.tree.structure((X, held))
     with pytest.raises(TypeError, match="inside the exported function"):
         reloaded(lambda x: (x, Holder(lambda: 0)), X)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"nonnegative": True},
+        *({"sketch": s, "sketch_size": 20, "nonnegative": [0]} for s in ("kfjlt", "leverage")),
+    ],
+)
+def test_a_state_leaves_an_export(options):
+    def first(X):
+        return kf.cp_als_init(KEY, X, 2, **options)
+
+    X = jax.ShapeDtypeStruct((9, 8, 7), np.float32)
+    assert reloaded(first, X).out_tree == jax.tree.structure(jax.eval_shape(first, X))
+
+
+def test_a_state_whose_layout_is_not_kept_is_refused():
+    with pytest.raises(TypeError, match="ALSState of a sparse or masked"):
+        reloaded(lambda X: kf.cp_als_init(KEY, X, 2, mask=X > 0), X)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from kfjlt_jax._jax.loop import scan_while
+from kfjlt_jax._jax.loop import run
 
 LENGTH = 40  # more than one block, and no whole number of them
 
@@ -18,7 +18,7 @@ def scanned(data, steps):
         return (y, state[1] - 1), y.sum()
 
     state = (data**2, jnp.asarray(steps, jnp.int32))
-    (y, _), values = scan_while(step, lambda state: state[1] > 0, state, data, LENGTH)
+    (y, _), _, values = run(step, state, data, lambda state, _: state[1] <= 0, LENGTH)
     return y.prod() + values[1]
 
 
@@ -53,15 +53,20 @@ def test_gradient_outside_a_batch_that_shares_the_data(x64):
     np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
-def test_a_batch_skips_the_steps_that_none_of_it_needs():
+@pytest.mark.parametrize("as_scan", [False, True])
+def test_a_batch_skips_the_steps_that_none_of_it_needs_or_may_take(as_scan):
     calls = []
 
-    def run(steps):
+    def count_down(x, budget):
         def report(_):
             jax.debug.callback(lambda: calls.append(1))
 
-        return scan_while(lambda x, _: (x - 1, x), lambda x: x > 0, steps, (), LENGTH, report)[0]
+        def stop(x, _):
+            return x <= 0
 
-    jax.block_until_ready(jax.vmap(run)(jnp.array([2.0, 5.0])))
+        return run(lambda x, _: (x - 1, x), x, (), stop, LENGTH, budget, as_scan, report)
+
+    ran = jax.vmap(count_down)(jnp.array([2.0, 5.0, 30.0]), jnp.array([9, 9, 4]))
+    assert (ran.state.tolist(), ran.steps.tolist()) == ([0, 0, 26], [2, 5, 4])
     jax.effects_barrier()
     assert len(calls) == 5

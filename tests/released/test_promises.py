@@ -1,9 +1,10 @@
-"""What was released keeps working. The pickles are from commit 52b8292, the names up to 94eeea8."""
+"""What was released keeps working. `objects.pickle` is from commit 52b8292."""
 
 import functools
 import inspect
 import json
 import pickle
+import zipfile
 from pathlib import Path
 
 import jax
@@ -12,6 +13,7 @@ import pytest
 
 import kfjlt_jax as kf
 from tests.cp.reference import KEY, error
+from tests.released import stored
 
 HERE = Path(__file__).parent
 SIGNATURES = json.loads((HERE / "signatures.json").read_text())
@@ -49,3 +51,42 @@ def test_pickled_objects_load_and_work():
     again = jax.tree.leaves(kf.compress(KEY, X, 20))
     for found, expected in zip(jax.tree.leaves(saved["compressed"]), again, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def loaded(name):
+    with zipfile.ZipFile(HERE / "exports.zip") as archive:
+        return jax.export.deserialize(bytearray(archive.read(name)))
+
+
+@pytest.mark.parametrize("name", stored.ARGUMENTS)
+def test_a_released_export_takes_what_is_made_today(name):
+    made = jax.eval_shape(stored.ARGUMENTS[name])
+    given_back = jax.eval_shape(loaded(name).call, made)
+    assert jax.tree.structure(given_back) == jax.tree.structure(made)
+
+
+def test_a_released_sweep_and_todays_take_turns():
+    old, state = loaded("sweep").call, stored.ARGUMENTS["state"]()
+    for sweep in [kf.cp_als_sweep] * 2 + [old] * 2:
+        before, state = state, sweep(state)
+    for found, expected in zip(
+        *map(jax.tree.leaves, (state.cp, kf.cp_als_sweep(before).cp)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+    for sweep in [kf.cp_als_sweep, old] * 10:
+        state = sweep(state)
+    assert error(stored.tensor(), state.cp) < 0.035
+
+
+def test_pickled_results_load_and_work():
+    saved, X = pickle.loads((HERE / "results.pickle").read_bytes()), stored.tensor((6, 5, 4))
+    best = error(X, saved["fit"].cp)
+    assert float(saved["fit"].rel_error) == pytest.approx(best, rel=1e-3)
+    assert float(kf.cp_als(KEY, X, 3, init=saved["fit"]).rel_error) == pytest.approx(best, rel=1e-2)
+    assert error(X, saved["scan"].fits[1].cp) == pytest.approx(best, rel=1e-2)
+    assert "3" in repr(saved["scan"])
+    gap = np.linalg.norm(saved["tucker"].tucker.to_dense() - X) / np.linalg.norm(X)
+    assert float(saved["tucker"].rel_error) == pytest.approx(gap, rel=1e-2)
+    estimator = saved["estimator"]
+    gap = np.linalg.norm(estimator.inverse_transform(estimator.transform(X)) - X)
+    assert gap / np.linalg.norm(X) == pytest.approx(best, rel=1e-2)

@@ -12,11 +12,12 @@ from jax.scipy.sparse.linalg import gmres
 
 from kfjlt_jax._jax.loop import select
 from kfjlt_jax._numerics import binary_scale
-from kfjlt_jax.cp.model import Model, among, opposed_turns, phase
+from kfjlt_jax.cp.model import Model, opposed_turns, phase
 from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.stages.sweeps import Sweeps
-from kfjlt_jax.cp.sweep.sweep import Problem, Restraint, Sweep, distance, update_modes
+from kfjlt_jax.cp.sweep.sweep import Damping, Problem, Sweep, distance, update_modes
 from kfjlt_jax.cp.targets.base import relative
+from kfjlt_jax.multilinear.modes import Factors
 
 _KRYLOV_SIZE = 40
 _RESTARTS = 25
@@ -24,31 +25,32 @@ _RESTARTS = 25
 _LARGEST_CHANGE = 1e-4
 
 
-def _pinned_sweep(sweep: Sweep, model: Model, inputs: tuple[Problem, jax.Array]) -> Model:
+def _pinned_sweep(sweep: Sweep, model: Model, inputs: tuple[Problem, Factors]) -> Model:
     """A sweep with CP's freedoms removed, which would make the Jacobian singular.
 
     Unit rows remove the scales. Phases are turned to those of `anchors`, which also supply the
     fixed modes.
     """
-    (problem, anchors), modes, order = inputs, sweep.modes, len(model.factors)
-    model = model._replace(factors=jnp.where(among(modes.free, order), model.factors, anchors))
-    seed, restraint = jnp.zeros(2, jnp.uint32), Restraint(inertia=float(sweep.rows != "all"))
-    weights, factors = update_modes(modes, problem, model, model.factors, seed, restraint).model
-    if jnp.iscomplexobj(factors):
-        turns = phase(jnp.sum(lax.stop_gradient(anchors).conj() * factors, axis=2, keepdims=True))
-        factors *= opposed_turns(turns, modes.signed)
+    (problem, anchors), modes = inputs, sweep.modes
+    model = model._replace(factors=modes.chosen(model.factors, anchors))
+    seed, damping = jnp.zeros(2, jnp.uint32), Damping(sampled=float(sweep.rows != "all"))
+    weights, factors = update_modes(modes, problem, model, model.factors, seed, damping).model
+    if jnp.iscomplexobj(factors[0]):
+        pairs = zip(lax.stop_gradient(anchors), factors, strict=True)
+        turns = phase(jnp.stack([jnp.sum(a.conj() * f, axis=1, keepdims=True) for a, f in pairs]))
+        factors = tuple(map(jnp.multiply, factors, opposed_turns(turns, modes.signed)))
     return Model(weights, factors)
 
 
 def _as_real_vector(model: Model) -> tuple[jax.Array, Callable[[jax.Array], Model]]:
     """The sweep is not complex-differentiable, so its Jacobian acts on real coordinates."""
-    if not jnp.iscomplexobj(model.factors):
+    if not jnp.iscomplexobj(model.factors[0]):
         return ravel_pytree(model)
-    vector, unravel = ravel_pytree((model.weights, (model.factors.real, model.factors.imag)))
+    vector, unravel = ravel_pytree((model.weights, [(f.real, f.imag) for f in model.factors]))
 
     def rebuild(vector: jax.Array) -> Model:
         weights, parts = unravel(vector)
-        return Model(weights, lax.complex(*parts))
+        return Model(weights, tuple(lax.complex(*own) for own in parts))
 
     return vector, rebuild
 
@@ -70,7 +72,7 @@ def _checked_solve(matvec: Callable[..., Any], rhs: jax.Array, valid: jax.Array)
 def _with_derivative(sweep: Sweep, problem: Problem, model: Model, start: Model) -> Model:
     """`model`, a fixed point found without derivatives, with the derivative it has as one."""
     model = lax.stop_gradient(model)
-    anchors = jnp.where(among(sweep.modes.free, len(start.factors)), model.factors, start.factors)
+    anchors = sweep.modes.chosen(model.factors, start.factors)
 
     @jax.custom_jvp
     def fixed_point(model: Model, inputs: Any) -> Model:

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import gram_of, matmul, plus_diagonal, row_squares, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model, among
@@ -24,7 +23,7 @@ from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.multilinear import pairs
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
 from kfjlt_jax.multilinear.damped import Map, damped_solve
-from kfjlt_jax.multilinear.modes import product_of_others, stack, unstack
+from kfjlt_jax.multilinear.modes import padded, products_of_others, stack, unstack
 
 # In roundings of the whole model, the error of a component's part of the Hessian.
 _ROUNDINGS = 8
@@ -37,6 +36,10 @@ class Neighbourhood:
     model: Model
     l2: jax.Array
 
+    @property
+    def factors(self) -> jax.Array:
+        return stack(self.model.factors)
+
     def turned(self, change: jax.Array) -> jax.Array:
         """What `change` adds to the unit rows."""
         weights = self.model.weights[None, :, None]
@@ -46,18 +49,16 @@ class Neighbourhood:
         self, factors: jax.Array, mttkrp: Callable[..., jax.Array] | None = None
     ) -> jax.Array:
         """The objective's gradient at other `factors`, perhaps with a stand-in for the MTTKRP."""
-        weights, modes = self.model.weights, range(len(factors))
-        gap, rest = self.tensor.deflated(Model(weights, factors))
-        grams, squares = gram_of(factors), row_squares(factors)
-        overlaps = jnp.stack([product_of_others(grams, k) for k in modes])
-        lengths = jnp.stack([product_of_others(squares, k) for k in modes])
+        weights, rows = self.model.weights, unstack(factors, self.tensor.shape)
+        gap, rest = self.tensor.deflated(Model(weights, rows))
+        overlaps, lengths = map(products_of_others, (gram_of(factors), row_squares(factors)))
         ridge = scaled(factors, (self.l2 * lengths * weights[None])[..., None])
         fitted = matmul(scaled(overlaps, rest.weights[None, None]), factors)
-        return fitted + ridge - (mttkrp(factors) if mttkrp else stack(gap.mttkrps(factors)))
+        return fitted + ridge - (mttkrp(factors) if mttkrp else stack(gap.mttkrps(rows)))
 
     def hessian(self) -> Map:
         """With its term in the residual. Gauss–Newton alone is a fifth off on real data."""
-        tensor, factors, stand_in = self.tensor, self.model.factors, None
+        tensor, factors, stand_in = self.tensor, self.factors, None
         small = pairs.pairs_size(tensor.shape, factors.shape[1]) <= math.prod(tensor.shape)
         if small and type(tensor) is Dense and not tensor.sharded:
             second = pairs.pairs(tensor.values, unstack(factors.conj(), tensor.shape))
@@ -71,7 +72,7 @@ class Neighbourhood:
 
     def allowed(self, change: jax.Array) -> jax.Array:
         """The part of `change` that is free: no bound holds it, and it is no mere rescaling."""
-        (weights, factors), order = self.model, len(change)
+        weights, factors, order = self.model.weights, self.factors, len(change)
         inside = np.arange(change.shape[2]) < np.array(self.tensor.shape)[:, None, None]
         held = among(self.modes.nonnegative, order) & (factors == 0) | (weights == 0)[None, :, None]
         change = jnp.where(among(self.modes.free, order) & inside & ~held, change, 0)
@@ -84,9 +85,9 @@ class Neighbourhood:
         hessian, weights = self.hessian(), lax.stop_gradient(self.model.weights)
         rounding = _ROUNDINGS * float(jnp.finfo(weights.dtype).eps) * jnp.linalg.norm(weights)
         floor = safe_divide(rounding, weights)
-        turns = (Turn((k,)) for k in range(len(slope)))
-        still = lax.stop_gradient((self.tensor, self.model.factors))
-        grams = jnp.stack([still[0].equations(still[1], t, weights, ())[0].gram for t in turns])
+        tensor, rows = lax.stop_gradient((self.tensor, self.model.factors))
+        own = [tensor.equations(rows, mode, weights).gram for mode in range(len(rows))]
+        grams = jnp.stack([g if g.ndim == 2 else padded(g, slope.shape[2], 0) for g in own])
 
         def restricted(f: Map) -> Map:
             """`f` on the allowed changes and the identity on the rest, in real coordinates."""

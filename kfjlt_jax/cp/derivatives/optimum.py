@@ -19,7 +19,7 @@ from kfjlt_jax.cp.model import Model, among, from_cp, to_cp
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.cp.targets.base import Whole
-from kfjlt_jax.multilinear.modes import stack
+from kfjlt_jax.multilinear.modes import stack, unstack
 from kfjlt_jax.structured import CP
 
 Inputs = tuple[Whole, dict[int, jax.Array], jax.Array]  # the tensor, the fixed factors and `l2`
@@ -53,26 +53,28 @@ def _optimum_jvp(modes: Modes, primals: Any, tangents: Any) -> Any:
         factors = [fixed.get(k, f) for k, f in enumerate(cp.factors)]
         return from_cp(CP(cp.weights, factors), scale, len(cp.weights), modes.free, ())
 
-    (weights, factors), given_dot = jax.jvp(as_model, (fixed,), (fixed_dot,))
-    near = Neighbourhood(modes, tensor, Model(weights, factors), l2)
-    pulled = stack(tensor.mttkrps_change(tensor_dot, factors))
+    model, given_dot = jax.jvp(as_model, (fixed,), (fixed_dot,))
+    near = Neighbourhood(modes, tensor, model, l2)
+    weights, factors = model.weights, near.factors
+    pulled = stack(tensor.mttkrps_change(tensor_dot, model.factors))
     slope_dot = scaled(factors, l2_dot * weights[None, :, None]) - pulled
     # Only its direct dependence on the inputs moves the squared error, but for the penalty.
     squares_dot = tensor_dot.total - 2 * jnp.sum(weights * row_dots(factors[0], pulled[0]))
     turns = jnp.zeros_like(factors)
     if fixed:
-        turns = jnp.where(among(modes.free, len(shape)), 0, given_dot.factors)
+        turns = jnp.where(among(modes.free, len(shape)), 0, stack(given_dot.factors))
         slope, moved = jax.jvp(near.slope, (factors,), (turns,))
         slope_dot += moved
         squares_dot += 2 * jnp.sum(weights * row_dots(slope, turns).sum(0))
 
     step = near.newton_step(slope_dot)
     growth = row_dots(factors, step)
-    model_dot = Model(growth.sum(0), turns + near.turned(step - scaled(factors, growth[..., None])))
+    turns += near.turned(step - scaled(factors, growth[..., None]))
+    model_dot = Model(growth.sum(0), unstack(turns, shape))
     squares_dot -= 2 * l2 * jnp.sum(weights * model_dot.weights)
 
     def public(model: Model, fixed: dict[int, jax.Array]) -> CP:
-        return to_cp(model, shape, scale, modes.signed, fixed)
+        return to_cp(model, scale, modes.signed, fixed)
 
     cp_dot = jax.jvp(public, (near.model, fixed), (model_dot, fixed_dot))[1]
     error_dot = safe_divide(squares_dot - error**2 * tensor_dot.total, 2 * error * tensor.total)

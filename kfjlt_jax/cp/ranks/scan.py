@@ -1,9 +1,8 @@
 """`rank_scan`: fits at many ranks, and the evidence for choosing among them."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -16,10 +15,10 @@ from kfjlt_jax.cp.als import cp_als
 from kfjlt_jax.cp.diagnostics import consistency, matches
 from kfjlt_jax.cp.inputs import Arrays, checked_fit, describe
 from kfjlt_jax.cp.options import Options, Traits
-from kfjlt_jax.cp.plan import Plan, make_plan
 from kfjlt_jax.cp.ranks import held_out
 from kfjlt_jax.cp.ranks.result import RankScan
 from kfjlt_jax.cp.ranks.rule import suggest
+from kfjlt_jax.cp.recipes import make_plan
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.strategy import capacity
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_penalty, as_size, check_choice
@@ -131,23 +130,17 @@ def _held_out_errors(
 def _fits(
     traits: Traits, options: Options, arrays: Arrays, ranks: tuple[int, ...], bar: tqdm
 ) -> list[Fit]:
-    """One start at each rank. Ranks with one plan share its code, and its mixing of the tensor."""
+    """One start at each rank. Ranks with one plan share its code."""
 
-    def plan_for(rank: int) -> Plan:
+    def at(rank: int) -> Fit:
         plan = make_plan(traits, dataclasses.replace(options, rank=rank))
-        # Spare rows slow a masked fit, but a small one by less than compiling for each rank would.
-        return dataclasses.replace(plan, slots=capacity(rank)) if traits.small else plan
+        # Empty slots slow a masked fit, but a small one by less than compiling for each rank would.
+        plan = dataclasses.replace(plan, slots=capacity(rank)) if traits.small else plan
+        fit = jax.block_until_ready(solver.fit(plan, rank, arrays))
+        bar.update()
+        return fit
 
-    def each() -> Iterator[tuple[int, Fit]]:
-        for plan, own in itertools.groupby(sorted(ranks), plan_for):
-            at_rank = solver.fitter(plan, arrays)
-            for rank in own:
-                yield rank, jax.block_until_ready(at_rank(rank))
-                bar.update()
-            del at_rank  # and the mixed tensor, before the next is made
-
-    found = dict(each())
-    return [found[rank] for rank in ranks]
+    return [at(rank) for rank in ranks]
 
 
 def _error(fit: Fit) -> float:

@@ -19,15 +19,14 @@ from kfjlt_jax._jax.loop import select
 from kfjlt_jax._numerics import safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.stages.core import Core, core_bases
+from kfjlt_jax.cp.stages.core import Core
 from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.leverage import Leverage
 from kfjlt_jax.cp.targets.masked import Masked
-from kfjlt_jax.cp.targets.sketched import sample
+from kfjlt_jax.multilinear.modes import Factors
 from kfjlt_jax.multilinear.products import outer_rows
 from kfjlt_jax.multilinear.residual import projected
-from kfjlt_jax.multilinear.subspace import leading
 
 # Rounds go on while one's gain misses its promise by this share of the squared error.
 _MISJUDGED, _MOST_ROUNDS = 6e-3, 16
@@ -44,13 +43,12 @@ class Round(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FilledCore:
-    """Rounds on a `core` of this `width`, whose directions come from so many sampled `fibres`.
+    """Rounds on a `core` whose directions come from so many sampled `fibres`.
 
     It has no derivative, and a fit that was cut short gets none.
     """
 
     core: Core
-    width: int
     fibres: int
 
     def __call__(self, state: State, tensor: Prepared) -> State:
@@ -60,22 +58,22 @@ class FilledCore:
         last = lax.while_loop(
             lambda now: now.misjudged & (now.number < _MOST_ROUNDS),
             lambda now: self._round(now, tensor, whole),
-            Round(state.measured(tensor), boost, number, state.converged),
+            Round(state.measured(tensor), boost, number, ~state.cut_short),
         )
-        return last.state._replace(cored=state.converged & (last.boost > _FAITHFUL * boost))
+        return last.state._replace(cored=~state.cut_short & (last.boost > _FAITHFUL * boost))
 
     def _round(self, now: Round, tensor: Prepared, whole: Masked) -> Round:
         state, boost, l2 = now.state, now.boost, now.boost * tensor.l2
         seed = draws.child(state.seed, state.sweeps + now.number)
-        cut, basis = core_bases(whole, self._directions(state.model, whole, seed))
+        cut, basis = self.core.bases(
+            state.model.factors, self._gaps(state.model, whole, seed), seed
+        )
 
         def inside(model: Model) -> Model:
             return model._replace(factors=basis.into(model.factors))
 
         gap = scaled(projected(whole.less(state.model), cut), boost)
-        core = Dense.already_scaled(
-            outer_rows(inside(state.model).weighted(gap.shape)).sum(0) + gap
-        )
+        core = Dense.already_scaled(outer_rows(inside(state.model).weighted()).sum(0) + gap)
 
         def loss(model: Model) -> jax.Array:
             return (core.residual(inside(model)) + l2 * jnp.sum(model.weights**2)) / boost
@@ -83,25 +81,18 @@ class FilledCore:
         trial = self.core.swept(state, core.values, basis, l2).measured(tensor)
         promised = loss(state.model) - loss(trial.model)
         gain = (state.objective**2 - trial.objective**2) * whole.total
-        # A term of the residual shows in the core at `boost` times the observed share of its size.
-        seen = 1 / (boost**2 * whole.share)
-        remaining, rival, beside, _ = trial.evidence
-        state = select(gain > 0, trial, state).noting(
-            remaining=seen * remaining + jnp.abs(promised - gain),
-            rival=seen * rival,
-            beside=seen * beside,
-        )
+        remaining = trial.remaining / (boost**2 * whole.share) + jnp.abs(promised - gain)
+        state = select(gain > 0, trial, state)._replace(remaining=remaining)
         # Along the step the error is a parabola, and a boost that overshot its bottom is cut.
         best = boost / jnp.maximum(2 - safe_divide(gain, promised), 1)
-        floor = _MISJUDGED * state.objective**2 * whole.total + whole.resolution
+        floor = (_MISJUDGED * state.objective**2 + whole.noise.rounding) * whole.total
         return Round(state, jnp.maximum(best, 1), now.number + 1, jnp.abs(promised - gain) > floor)
 
-    def _directions(self, model: Model, whole: Masked, seed: jax.Array) -> jax.Array:
-        """The model's own, then its residual's strongest. Zeros in the gaps would hide them."""
+    def _gaps(self, model: Model, whole: Masked, seed: jax.Array) -> Factors:
+        """Sampled fibres of the residual. In the tensor's own, the gaps would hide the rest."""
 
         def gaps(mode: int) -> Any:
             count = min(self.fibres, math.prod(whole.shape) // whole.shape[mode])
-            return sample(Leverage(whole, count), seed, mode, model.factors).gaps(model, mode)
+            return Leverage(whole, count).sample(seed, mode, model.factors).gaps(model, mode)
 
-        drawn = draws.rows(seed, draws.Stream.START, self.width, whole.shape, whole.dtype)
-        return leading(tuple(map(gaps, range(len(whole.shape)))), drawn, held=model.factors)
+        return tuple(map(gaps, range(len(whole.shape))))

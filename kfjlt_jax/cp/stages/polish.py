@@ -1,4 +1,4 @@
-"""Exact sweeps at the end, which remove the noise that the sketches left in the factors."""
+"""Exact steps at the end, which remove the noise that the sketches left in the factors."""
 
 import dataclasses
 
@@ -7,14 +7,16 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax.loop import select
 from kfjlt_jax.cp.stages.state import Prepared, State
-from kfjlt_jax.cp.sweep.stopping import HEAD_START, Spent, never
-from kfjlt_jax.cp.sweep.sweep import Iterate, Modes, Problem, Sweep, first_iterate
+from kfjlt_jax.cp.sweep import spares as spare
+from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
+from kfjlt_jax.cp.sweep.stopping import Spent, Stalled, never
+from kfjlt_jax.cp.sweep.sweep import Modes, Problem, Sweep, first_iterate
 
 # By default polishing goes on until as many sweeps again would gain under this share of the error.
 _REMAINING = 1.2e-2
 _MOST_SWEEPS = 256
 # A fit that `max_sweeps` cut short was meant to be cheap.
-SWEEPS_IF_CUT_SHORT = 2
+_SWEEPS_IF_CUT_SHORT = 2
 # A model that converged on a core is off mostly in directions outside it. Those hardly interact,
 # so one sweep removes them. It is enough if it gained no more than this share of the error, and
 # it leaves about this share of what it removed.
@@ -28,34 +30,33 @@ class Polish:
     modes: Modes
     sweeps: int | None
 
-    def __call__(self, state: State, tensor: Prepared, wanted: jax.Array | bool = True) -> State:
+    def __call__(
+        self,
+        state: State,
+        tensor: Prepared,
+        spares: spare.Spares | None = None,
+        wanted: jax.Array | bool = True,
+    ) -> State:
         if self.sweeps == 0:
             return state.measured(tensor)
-        spent = Spent(_REMAINING, first=_OUTSIDE_A_CORE)
+        sweep = Sweep(self.modes, never if self.sweeps else Spent(_REMAINING, _OUTSIDE_A_CORE))
         first = first_iterate(state.seed, state.model)
         watch = first.watch._replace(stalls=state.cored.astype(jnp.int32))
-        budget = self.sweeps or jnp.where(state.converged, _MOST_SWEEPS, SWEEPS_IF_CUT_SHORT)
-        last = self.run(
-            Sweep(self.modes, never if self.sweeps else spent),
-            first._replace(watch=watch),
-            Problem(tensor.whole, tensor.l2),
-            jnp.where(wanted & jnp.isfinite(state.error), budget, 0),
-        )
-        remaining = jnp.where(
-            state.cored & (last.sweeps == 1),
-            state.evidence.remaining + _LEFT_BY_ONE_SWEEP * last.shed,
-            last.shed * (last.sweeps + HEAD_START).astype(last.shed.dtype),
-        )
-        return state._replace(
-            model=last.model,
-            error=last.error,
-            objective=last.objective,
-            converged=state.converged & (last.watch.settled | (self.sweeps is not None)),
-            cored=jnp.zeros_like(state.cored),
-        ).noting(remaining=remaining)
-
-    def run(self, sweep: Sweep, first: Iterate, problem: Problem, wanted: jax.Array) -> Iterate:
-        return sweep.run(first, problem, self.sweeps or _MOST_SWEEPS, wanted)
+        budget = self.sweeps or jnp.where(state.cut_short, _SWEEPS_IF_CUT_SHORT, _MOST_SWEEPS)
+        if spares:
+            first = first._replace(decrease=spares.dropped)
+            budget = jnp.where(spares.present, spare.MOST_SWEEPS, budget)
+        last = sweep.run(
+            first._replace(error=state.error, watch=watch),
+            Problem(tensor.whole, tensor.l2, spares),
+            self.sweeps or _MOST_SWEEPS,
+            jnp.where(wanted, budget, 0).astype(jnp.int32),
+        ).state
+        settled = last.watch.settled | (self.sweeps is not None)
+        after_a_core = state.remaining + _LEFT_BY_ONE_SWEEP * last.decrease
+        remaining = jnp.where(state.cored & (last.sweeps == 1), after_a_core, last.remaining)
+        no = jnp.zeros_like(state.cored)
+        return state.after(last)._replace(settled=settled, remaining=remaining, cored=no)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,4 +71,22 @@ class NoWorseThanStart:
     def __call__(self, state: State, tensor: Prepared) -> State:
         given = state._replace(model=state.start).measured(tensor)
         worse = state.objective > given.objective
-        return select(worse, self.polish(given, tensor, worse), state)
+        return select(worse, self.polish(given, tensor, wanted=worse), state)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tail:
+    """Gauss–Newton steps in place of up to `length` sweeps, for a rank too high for a core.
+
+    A fit that was cut short gets none, nor does one whose sweeps had little left to gain.
+    """
+
+    length: int
+
+    def __call__(self, state: State, tensor: Prepared) -> State:
+        problem, residual = Problem(tensor.whole, tensor.l2), state.error**2 * tensor.whole.total
+        wanted = ~state.cut_short & (state.remaining > _REMAINING * residual)
+        budget = jnp.where(wanted, self.length, 0)
+        first, method = first_iterate(state.seed, state.model), GaussNewton(Stalled(_REMAINING, 1))
+        last, steps, _ = method.run(first, problem, self.length, budget.astype(jnp.int32))
+        return select(steps > 0, state.after(last), state)

@@ -32,5 +32,5 @@ def report(iterate: Iterate) -> None:
     jax.debug.callback(_show, iterate.sweeps, jax.lax.stop_gradient(iterate.error))
 
 
-def close(iterate: Iterate) -> None:
-    jax.debug.callback(_close, iterate.sweeps)
+def close(sweeps: jax.Array) -> None:
+    jax.debug.callback(_close, sweeps)

@@ -1,131 +1,197 @@
-"""The search for lost components.
+"""The search for lost components, by fitting more than are wanted.
 
 ALS often spends two components on one that is strong, and leaves a weak one in the residual. No
-sweep mends that, and more starts seldom do. So the residual's strongest term is added, all are
-refitted, the one that is then missed least is dropped, and the rest are refitted again.
+sweep mends that, and more starts seldom do. So a round fits spare components too, under the penalty
+of `Spares`, prunes the model to its rank, and fits that. If a component may still be lost, the
+next round's spares start from the residual's strongest terms. Every run is the same compiled loop.
 """
 
 import dataclasses
-from typing import NamedTuple
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.loop import any_in_batch, select
+from kfjlt_jax._jax.loop import select, where_due
+from kfjlt_jax._jax.programs import Method, holds
+from kfjlt_jax._numerics import matmul
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.stages.audit import EAGER, Levels, chance_gain, may_have_lost, unsettled
-from kfjlt_jax.cp.stages.rivals import strongest
-from kfjlt_jax.cp.stages.state import Prepared, Stage, State, run
-from kfjlt_jax.cp.stages.weigh import pruned
-from kfjlt_jax.cp.sweep.sweep import Modes
-from kfjlt_jax.multilinear.modes import padded
+from kfjlt_jax.cp.stages.pruning import Costs, pruned
+from kfjlt_jax.cp.stages.state import Prepared, State
+from kfjlt_jax.cp.sweep.spares import SPARES, Spares
+from kfjlt_jax.multilinear.modes import Factors
 
-# There are rounds enough to replace every component and to settle after each, and these.
-_SPARE_ROUNDS = 8
-# The share of what is left that a refit must have gained to count as still falling.
-_FALLING = 0.1
+# A seed is only the part of a lost component that the model cannot imitate, so it may win though
+# it is this many times weaker.
+EAGER = 10
+# A term this many times the strongest of white noise is structure.
+_STRUCTURE = 4
+# A spare that was worth this share of the residual shows a gap in the spectrum, or a poor fit.
+_DOMINANT = 0.4
+# Components are redundant if one's least cost is under this share of what a spare was worth.
+_REDUNDANT = 1e-3
+# The factors have settled when sweeps may gain no more than these shares of the weakest component
+# and of the noise's strongest term.
+_OF_THE_WEAKEST, _OF_THE_NOISE = 3e-4, 1e-2
 
 
 class Round(NamedTuple):
-    state: State
+    trial: State  # at the end, the result
+    best: State  # of the earlier rounds
     number: jax.Array
-    hopeful: jax.Array  # whether another exchange may gain
-    falling: jax.Array  # whether the last refit was cut short while the error was still falling
+    dropped: jax.Array  # what the spares were worth, if they have just been dropped
+    tolerance: jax.Array  # the squared error that the trial's next run may leave to be gained
+    bar: jax.Array  # what a seed must be worth to start another round
+    promised: jax.Array  # what the best of this round's seeds was worth
+    running: jax.Array  # whether the trial needs another run
+    doubt: jax.Array  # whether seeds are to be sought after that
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
-    """While the evidence casts doubt on a fit, `refit` it: as it is, or else with an exchange.
+class OneRound:
+    """`run` with the spares that the start has, and again without. It has no derivative.
 
-    The `refit` stages read the whole tensor and renew the evidence. A refit is kept if it is
-    better. The search has no derivative.
+    A sample of m rows adds a `blur` of 1/m to the noise.
     """
 
-    modes: Modes
-    rivals: int
-    refit: tuple[Stage, ...]
-    margin: float
-
-    def doubts(self, state: State, tensor: Prepared, hopeful: jax.Array | bool = True) -> jax.Array:
-        levels = Levels.of(state, tensor.exact)
-        return unsettled(state, levels) | (may_have_lost(state, levels, self.margin) & hopeful)
+    run: Callable[[State, Prepared, Spares], State]
+    blur: float
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        tensor, (weights, factors) = (
-            Prepared.plain(tensor.whole, tensor.scale, tensor.l2),
-            state.model,
+        return self._end(self._finished(self._begin(state, tensor), tensor), tensor)
+
+    def _begin(self, state: State, tensor: Prepared) -> Round:
+        state = state._replace(model=state.model.with_slots(len(state.start.weights) + SPARES))
+        zero = jnp.zeros_like(state.error)
+        number, yes = zero.astype(jnp.int32), zero == 0
+        return Round(state, state, number, zero, zero + jnp.inf, zero, zero, yes, ~yes)
+
+    def _end(self, now: Round, tensor: Prepared) -> State:
+        state = now.trial
+        return state._replace(model=state.model.with_slots(len(state.start.weights)))
+
+    def _finished(self, now: Round, tensor: Prepared) -> Round:
+        return lax.while_loop(lambda now: now.running, lambda now: self._ran(now, tensor), now)
+
+    def _ran(self, now: Round, tensor: Prepared) -> Round:
+        """One run, and the pruning or the verdict that follows it."""
+        state, whole = now.trial, tensor.exact
+        present = state.model.live.sum(dtype=jnp.int32) > state.rank
+        level = jnp.sqrt(whole.noise.pull + self.blur + jnp.zeros_like(state.error))
+        spares = Spares(now.running, present, state.rank, level, now.dropped, now.tolerance)
+        state = self.run(state, tensor, spares)
+
+        noise = (whole.noise.term + self.blur) * state.error**2 + whole.noise.rounding
+        noise, coverage = noise * whole.total, whole.coverage(state.model.factors)
+        model, worth, costs = pruned(
+            state.model, state.rank, coverage, jnp.where(now.number == 0, jnp.inf, noise)
         )
-        slots = len(weights)
-        roomy = state._replace(
-            model=Model(padded(weights, slots + 1), padded(factors, slots + 1, 1))
+        alike = (EAGER * worth > costs.most.min()) & (_REDUNDANT * worth < costs.least.min())
+        found = jnp.where((worth > _STRUCTURE * noise) & alike, worth, 0)
+        found = jnp.where(now.number == 0, found, state.found)
+        thinned = state._replace(model=model, found=found)
+        judged = self._judged(now._replace(trial=state, dropped=0 * worth), costs, tensor)
+        return select(present, now._replace(trial=thinned, dropped=worth), judged)
+
+    def _judged(self, now: Round, costs: Costs, tensor: Prepared) -> Round:
+        """What follows a run at the wanted rank."""
+        return now._replace(running=jnp.zeros_like(now.running))
+
+
+@dataclasses.dataclass(frozen=True)
+class Rounds(OneRound):
+    """More rounds on the whole tensor, while a component may be lost.
+
+    The first spares tell two kinds of data apart. If they found nothing but noise, the components
+    stand out from it: the fit is run until the weakest has settled, and seeds are sought if one
+    could hide. In real data every spare finds about as much as the last component, so none is lost.
+    Seeds take dozens of passes, and are then sought only if the search is `thorough`. One must be
+    worth the weakest component over the `margin`.
+    """
+
+    nonnegative: tuple[int, ...]
+    signed: bool
+    margin: float
+    thorough: bool
+    cored: bool
+
+    def __call__(self, state: State, tensor: Prepared) -> State:
+        def one(now: Round) -> Round:
+            now = self._finished(now, tensor)
+            return where_due(now.doubt, lambda: self._next(now, tensor), now)
+
+        first = self._begin(state, tensor)
+        return self._end(lax.while_loop(lambda now: now.running, one, first), tensor)
+
+    def apart(self, call: Callable[[Any, Any], Any], state: State) -> State:
+        """The same from the host, so that seeds are compiled only for a fit that needs them."""
+        now = call(Method(self, "_finished"), call(Method(self, "_begin"), state))
+        while holds(now.doubt):
+            now = call(Method(self, "_finished"), call(Method(self, "_next"), now))
+        return call(Method(self, "_end"), now)
+
+    def _judged(self, now: Round, costs: Costs, tensor: Prepared) -> Round:
+        state, whole = now.trial, tensor.exact
+        residual, rounding = state.error**2 * whole.total, whole.noise.rounding * whole.total
+        noise = whole.noise.term * residual + rounding
+        white, dominant = state.found == 0, state.found >= _DOMINANT * residual
+
+        weakest = jnp.where(costs.most > _STRUCTURE * noise, costs.most, jnp.inf).min()
+        tolerance = _OF_THE_WEAKEST * weakest + _OF_THE_NOISE * noise + rounding
+        moving = white & (state.remaining > tolerance) & jnp.isinf(now.tolerance) & ~state.cut_short
+
+        # A term that is larger than this would have shown in the directions that the fit read.
+        hidden = jnp.where(white, _STRUCTURE * residual / statistics.geometric_mean(whole.shape), 0)
+        lost = jnp.where(
+            self.thorough | dominant | (~white & (not self.cored)), EAGER * residual, hidden
+        )
+        doubt = (now.number > 0) | ((costs.least.min() < lost) & (residual > rounding))
+        bar = jnp.where(white | dominant, costs.least.min() / EAGER, costs.most.min() / self.margin)
+        ended = now._replace(bar=bar, running=jnp.zeros_like(doubt), doubt=doubt)
+        return select(moving, now._replace(tolerance=tolerance), ended)
+
+    def _next(self, now: Round, tensor: Prepared) -> Round:
+        """Keep the trial if it gained, and start another round if that may gain too."""
+        # Gains may be far below the rounding of a sweep's own error, so the error is measured.
+        whole, trial, first = tensor.exact, now.trial.measured(tensor), now.number == 0
+        white = whole.noise.term * trial.error**2 * whole.total
+        noise = white + whole.noise.rounding * whole.total
+        gain = (now.best.objective**2 - trial.objective**2) * whole.total
+        # One fit of the noise in place of another is no gain. A lost component brings about its
+        # seed's worth; less is only real data being fitted a little further.
+        better = first | (gain > noise / 2)
+        hopeful = first | (better & (gain > now.promised / 2) & (now.number < 2 * trial.rank))
+        best = select(better, trial, now.best)
+
+        seed = draws.child(best.seed, now.number)
+        worths, seeds = whole.seeds(best.model, seed, self.signed)
+        seeds = tuple(jnp.abs(s) if k in self.nonnegative else s for k, s in enumerate(seeds))
+        refuted = (best.found > 0) & (worths[-1] < _STRUCTURE * white)
+        running = hopeful & (worths.max() > jnp.maximum(now.bar, noise)) & ~refuted
+        best = best._replace(found=jnp.where(refuted, 0, best.found))
+        first_free = jnp.where(running, best.rank, len(best.model.weights))
+        grown = _grown(best.model, first_free, worths, seeds)
+        return now._replace(
+            trial=best._replace(model=grown, seed=seed),
+            best=best,
+            number=jnp.where(refuted, 0, now.number + 1),
+            tolerance=jnp.full_like(gain, jnp.inf),
+            promised=worths.max(),
+            running=running | refuted,
+            doubt=jnp.zeros_like(now.doubt),
         )
 
-        def unfinished(now: Round) -> jax.Array:
-            return now.falling | self.doubts(now.state, tensor, now.hopeful)
 
-        def going(now: Round) -> jax.Array:
-            return unfinished(now) & (now.number < 2 * state.rank + _SPARE_ROUNDS)
-
-        no = jnp.zeros_like(state.converged)
-        first = Round(roomy, jnp.zeros_like(state.sweeps), ~no, no)
-        last = lax.while_loop(going, lambda now: self._round(now, tensor), first)
-        weights, factors = last.state.model
-        converged = last.state.converged & ~unfinished(last)
-        return last.state._replace(
-            model=Model(weights[:slots], factors[:, :slots]), converged=converged
-        )
-
-    def _round(self, now: Round, tensor: Prepared) -> Round:
-        levels, seed = Levels.of(now.state, tensor.exact), draws.child(now.state.seed, now.number)
-        settle = now.falling | unsettled(now.state, levels)
-        # Gains may be far below the rounding of a sweep's own error, so errors are measured.
-        state = now.state.measured(tensor)
-        rival, grown = lax.cond(
-            any_in_batch(~settle),
-            lambda: self._grown(state, tensor, seed),
-            lambda: (jnp.zeros_like(state.error), state.model),
-        )
-        exchange = ~settle & (EAGER * rival > state.evidence.missed)
-        trial = state._replace(model=select(exchange, grown, state.model), seed=seed)
-        trial = lax.cond(
-            any_in_batch(settle | exchange),
-            lambda: self._refitted(trial, tensor, exchange),
-            lambda: state,
-        )
-        gain = (state.objective**2 - trial.objective**2) * tensor.whole.total
-        # One fit of the noise in place of another is no gain. A lost component brings at least its
-        # rival's worth; less is only real data being fitted a little further.
-        chance = chance_gain(state, levels)
-        better = (settle & (gain > 0)) | (exchange & (gain > chance + levels.noise / 2))
-        falling = better & ~trial.converged & (gain > _FALLING * (levels.residual - gain))
-        state = select(better, trial._replace(converged=trial.converged | state.converged), state)
-        spent = settle & (gain <= chance)
-        state = state.noting(remaining=jnp.where(spent, 0, state.evidence.remaining))
-        outdone = state.evidence.rival > state.evidence.missed
-        hopeful = jnp.where(settle, now.hopeful, better & ((gain > rival / 2) | outdone))
-        return Round(state, now.number + 1, hopeful, falling)
-
-    def _grown(self, state: State, tensor: Prepared, seed: jax.Array) -> tuple[jax.Array, Model]:
-        """What the residual's strongest term is worth, and the model with it."""
-        worth, weight, rows = strongest(tensor.exact, state.model, seed, self.rivals, self.modes)
-        (weights, factors), spare = state.model, state.rank
-        return worth, Model(weights.at[spare].set(weight), factors.at[:, spare].set(rows))
-
-    def _refitted(self, first: State, tensor: Prepared, grown: jax.Array) -> State:
-        """Two refits, with a pruning between them if the model has `grown`."""
-
-        def refit(again: jax.Array, state: State) -> State:
-            model = lax.cond(
-                again > 0,
-                lambda: select(grown, pruned(state.model, tensor.exact, self.modes), state.model),
-                lambda: state.model,
-            )
-            state = state._replace(model=model, converged=jnp.ones_like(state.converged))
-            # The history stays that of the main sweeps.
-            return run(self.refit, state, tensor)._replace(
-                sweeps=first.sweeps, history=first.history
-            )
-
-        return lax.fori_loop(0, 2, refit, first).measured(tensor)
+def _grown(model: Model, rank: jax.Array, worths: jax.Array, seeds: Factors) -> Model:
+    """`model` with the best of the `seeds` in the slots from `rank` on, of no weight so far."""
+    behind = jnp.sum(worths[:, None] < worths[None], axis=1, dtype=jnp.int32)
+    behind += jnp.sum(jnp.tril(worths[:, None] == worths[None], -1), axis=1, dtype=jnp.int32)
+    slots = jnp.arange(len(model.weights), dtype=jnp.int32)
+    places = (slots[:, None] == rank + behind[None]) & (behind[None] < SPARES)
+    pairs = zip(model.factors, seeds, strict=True)
+    factors = tuple(rows + matmul(places.astype(rows.dtype), own) for rows, own in pairs)
+    return model._replace(factors=factors)

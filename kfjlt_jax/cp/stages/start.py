@@ -1,4 +1,4 @@
-"""The model that a fit starts from."""
+"""The model that a fit starts from. Each start has so many `spares` beside the rank."""
 
 import dataclasses
 
@@ -10,78 +10,87 @@ from jax import lax
 from kfjlt_jax._numerics import row_squares, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model, among
-from kfjlt_jax.cp.stages.state import Prepared, Stage, State, run
+from kfjlt_jax.cp.stages.state import Prepared, Stage, State, follow
 from kfjlt_jax.cp.sweep.sweep import Modes
-from kfjlt_jax.cp.targets.base import SparseTarget, Target
-
-
-def _random(state: State, target: Target) -> jax.Array:
-    """Signed rows have no overlap with a few scattered entries, where positive ones find a mean."""
-    weights, factors = state.model
-    rows = draws.rows(state.seed, draws.Stream.START, len(weights), target.shape, factors.dtype)
-    rows = jnp.abs(rows).astype(rows.dtype) if isinstance(target, SparseTarget) else rows
-    return scaled(rows, lax.rsqrt(row_squares(rows))[..., None])
-
-
-def _as_start(rows: jax.Array, state: State, modes: Modes) -> Model:
-    """A model with no weight, whose components are these `rows`, made to obey the bounds."""
-    slots = len(state.model.weights)
-    if modes.nonnegative:
-        rows = jnp.where(among(modes.nonnegative, len(rows)), jnp.abs(rows), rows)
-    live = jnp.arange(slots, dtype=jnp.int32)[None, :, None] < state.rank
-    return Model(jnp.zeros_like(state.model.weights), jnp.where(live, rows, 0))
+from kfjlt_jax.multilinear.modes import Shape, unstack
+from kfjlt_jax.multilinear.subspace import leading
 
 
 @dataclasses.dataclass(frozen=True)
 class RandomStart:
-    """Random directions."""
+    """Random directions. Signed ones have no overlap with a few scattered entries, so for a sparse
+    tensor they are `positive`, and find a mean."""
 
     modes: Modes
+    spares: int
+    positive: bool
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        rows = _random(state, tensor.sketch)
-        return state._replace(model=_as_start(rows, state, self.modes))
+        shape = tensor.sketch.shape
+        return state._replace(model=self._model(self._random(state, shape), state, shape))
+
+    def _random(self, state: State, shape: Shape) -> jax.Array:
+        slots, dtype = len(state.start.weights) + self.spares, state.start.factors[0].dtype
+        rows = draws.rows(state.seed, draws.Stream.START, slots, shape, dtype)
+        rows = jnp.abs(rows).astype(dtype) if self.positive else rows
+        return scaled(rows, lax.rsqrt(row_squares(rows))[..., None])
+
+    def _model(self, rows: jax.Array, state: State, shape: Shape) -> Model:
+        """A model with no weight, whose components are these `rows`, made to obey the bounds."""
+        if self.modes.nonnegative:
+            rows = jnp.where(among(self.modes.nonnegative, len(rows)), jnp.abs(rows), rows)
+        slots = jnp.arange(rows.shape[1], dtype=jnp.int32)
+        rows = jnp.where(slots[None, :, None] < state.rank + self.spares, rows, 0)
+        return Model(jnp.zeros_like(state.error, shape=len(slots)), unstack(rows, shape))
 
 
 @dataclasses.dataclass(frozen=True)
-class LeadingStart:
-    """The strongest `directions` of each mode, as in the HOSVD, for one start in `every`.
+class LeadingStart(RandomStart):
+    """Each mode's strongest of `width` directions, as in the HOSVD, for one start in `every`.
 
     The other starts, and the components beyond a mode's length, are random.
     """
 
-    modes: Modes
-    every: int = 1
+    width: int
+    every: int
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        assert state.directions is not None
-        shape, slots = tensor.sketch.shape, len(state.model.weights)
-        rows = state.directions[:, :slots]
+        shape, dtype = tensor.sketch.shape, state.start.factors[0].dtype
+        drawn = draws.rows(state.seed, draws.Stream.START, self.width, shape, dtype)
+        nothing = unstack(jnp.zeros_like(drawn), shape)
+        fibres = tensor.sketch.fibres(nothing, draws.child(state.seed, 0))
+        slots = len(state.start.weights) + self.spares
+        # The strongest directions are the same for every seed, and further starts must differ.
+        rows = leading(fibres, drawn, rough=state.number > 0)[:, :slots]
         if self.every > 1 or slots > min(shape):
             usable = np.arange(slots)[:, None] < np.array(shape)[:, None, None]
             usable = usable & (state.number % self.every == 0)
-            rows = jnp.where(usable, rows, _random(state, tensor.sketch))
-        return state._replace(model=_as_start(rows, state, self.modes), directions=None)
+            rows = jnp.where(usable, rows, self._random(state, shape))
+        return state._replace(model=self._model(rows, state, shape))
 
 
 @dataclasses.dataclass(frozen=True)
-class GivenStart:
+class GivenStart(RandomStart):
     """The user's model for the first start. The later, random ones take its fixed modes."""
 
-    modes: Modes
-
     def __call__(self, state: State, tensor: Prepared) -> State:
-        given, first = state.start, state.number == 0
-        rows = _random(state, tensor.whole)
-        drawn = _as_start(rows, state, self.modes)
-        # A zero column would stay zero for ever, so it gets a drawn direction.
-        usable = first & (row_squares(given.factors)[..., None] > 0)
-        fixed = ~among(self.modes.free, len(rows))
+        shape, first = tensor.whole.shape, state.number == 0
+        drawn = self._model(self._random(state, shape), state, shape)
+        given = state.start.with_slots(len(drawn.weights))
+
+        def own_or_drawn(own: jax.Array, other: jax.Array) -> jax.Array:
+            """A zero column would stay zero for ever, so it gets a drawn direction."""
+            return jnp.where(first & (row_squares(own)[:, None] > 0), own, other)
+
+        free = tuple(map(own_or_drawn, given.factors, drawn.factors))
         # For the zero tensor zero weights are exact, where shrinking them would never finish.
         weights = jnp.where(first & (tensor.whole.total > 0), given.weights, 0)
-        start = Model(weights, jnp.where(usable | fixed, given.factors, drawn.factors))
-        inside = start._replace(factors=tensor.basis.into(start.factors))
-        return state._replace(model=inside, start=start)
+        model = Model(weights, self.modes.chosen(free, given.factors))
+        start = model.with_slots(len(state.start.weights))
+        if self.spares:
+            wanted = jnp.arange(len(start.weights), dtype=jnp.int32)[:, None] < state.rank
+            start = Model(start.weights, tuple(jnp.where(wanted, f, 0) for f in start.factors))
+        return state._replace(model=Model(weights, tensor.basis.into(model.factors)), start=start)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +103,7 @@ class BestOf:
     def __call__(self, state: State, tensor: Prepared) -> State:
         def from_start(number: jax.Array) -> State:
             seed = jnp.where(number == 0, state.seed, draws.child(~state.seed, number))
-            return run(self.stages, state._replace(number=number, seed=seed), tensor)
+            return follow(self.stages, state._replace(number=number, seed=seed), tensor)
 
         ends = lax.map(from_start, jnp.arange(self.starts, dtype=jnp.int32))
         best = jnp.argmin(ends.objective)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.sweep.sweep import Problem
+from kfjlt_jax.cp.sweep.sweep import Iterate, Problem
 from kfjlt_jax.cp.targets.base import Target, Whole, relative
 from kfjlt_jax.multilinear.basis import Basis, Unchanged
 
@@ -32,34 +32,33 @@ class Prepared(NamedTuple):
         return cast(Whole, self.whole)
 
 
-class Evidence(NamedTuple):
-    """Signs that a fit is not finished, each as an amount of squared error."""
-
-    remaining: jax.Array  # what further sweeps might remove
-    rival: jax.Array  # what the strongest term that was seen in the residual would remove
-    beside: jax.Array  # the residual in which it was seen
-    missed: jax.Array  # what dropping the least missed component would add
-
-
 class State(NamedTuple):
     """Where one start of a fit stands."""
 
     model: Model
     start: Model  # in the tensor's own coordinates, if it was given
-    directions: jax.Array | None  # from the stage that finds them, to the next
     rank: jax.Array
     number: jax.Array  # of the start
     seed: jax.Array
     error: jax.Array
     objective: jax.Array
-    sweeps: jax.Array
+    remaining: jax.Array  # the squared error that further sweeps might remove
+    sweeps: jax.Array  # of the main run
     history: jax.Array
-    converged: jax.Array
+    cut_short: jax.Array  # whether `max_sweeps` ended the main run
+    settled: jax.Array  # whether the last run ended by its own rule
     cored: jax.Array  # whether the model is the best in a core's directions, until the polish
-    evidence: Evidence
+    found: jax.Array  # what the last spares were worth, if it was more than noise
 
-    def noting(self, **evidence: jax.Array) -> "State":
-        return self._replace(evidence=self.evidence._replace(**evidence))
+    def after(self, last: Iterate) -> "State":
+        """With the outcome of a run."""
+        return self._replace(
+            model=last.model,
+            error=last.error,
+            objective=last.objective,
+            remaining=last.remaining,
+            settled=last.watch.settled,
+        )
 
     def ending_as(self, error: jax.Array) -> "State":
         """With the derivative of `error` at the end of the history. The way there has none."""
@@ -80,14 +79,11 @@ Stage = Callable[[State, Prepared], State]
 def blank_state(given: Model, length: int, rank: jax.Array, seed: jax.Array) -> State:
     """The state before any stage, with a history of this `length`."""
     zero, history = (jnp.zeros_like(given.weights, shape=shape) for shape in ((), length))
-    count, evidence = zero.astype(jnp.int32), Evidence(zero, zero, zero, zero)
-    no = zero > 0
-    return State(
-        given, given, None, rank, count, seed, zero, zero, count, history, no, no, evidence
-    )
+    count, no, one = zero.astype(jnp.int32), zero > 0, zero + 1
+    return State(given, given, rank, count, seed, one, one, zero, count, history, no, no, no, zero)
 
 
-def run(stages: Sequence[Stage], state: State, tensor: Prepared) -> State:
+def follow(stages: Sequence[Stage], state: State, tensor: Prepared) -> State:
     for stage in stages:
         state = stage(state, tensor)
     return state

@@ -13,9 +13,8 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from kfjlt_jax._jax.loop import select
+from kfjlt_jax._jax.loop import Ran, run, select
 from kfjlt_jax._numerics import (
     adjoint,
     gram_of,
@@ -28,11 +27,11 @@ from kfjlt_jax._numerics import (
 )
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.sweep.stopping import Progress, Rule
-from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Update, due, exact_residual
+from kfjlt_jax.cp.sweep.sweep import Iterate, Problem, Update, exact_residual, finished
 from kfjlt_jax.cp.targets.base import Whole, relative
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
 from kfjlt_jax.multilinear.damped import conjugate_gradients
-from kfjlt_jax.multilinear.modes import Shape, product_of_others, stack
+from kfjlt_jax.multilinear.modes import Shape, products_of_others, stack, unstack
 
 SWEEPS_PER_STEP = 5
 # Each of these iterations multiplies the stack by four matrices of the rank's size.
@@ -56,17 +55,18 @@ class Step(NamedTuple):
     promised: jax.Array  # the fall in the squared error, were the model linear in its factors
 
 
+Trial = tuple[Iterate, jax.Array, Step]  # with minus half the gradient there
+
+
 def _overlaps(grams: jax.Array, l2: jax.Array) -> jax.Array:
     """Every mode's matrix of ALS. The penalty is one more copy of each component's own square."""
-    modes = jnp.arange(len(grams), dtype=jnp.int32)
-    products = jax.vmap(product_of_others, (None, 0))(grams, modes)
-    return scaled(products, plus_diagonal(jnp.ones_like(grams[:1].real), l2))
+    return scaled(products_of_others(grams), plus_diagonal(jnp.ones_like(grams[:1].real), l2))
 
 
 def _downhill(problem: Problem, model: Model) -> tuple[jax.Array, jax.Array]:
     """Minus half the objective's gradient, and the squared error."""
-    (weights, factors), tensor = model, cast(Whole, problem.target)
-    pulled, rows = stack(tensor.mttkrps(factors)), scaled(factors, weights[None, :, None])
+    weights, factors, tensor = model.weights, stack(model.factors), cast(Whole, problem.target)
+    pulled, rows = stack(tensor.mttkrps(model.factors)), scaled(factors, weights[None, :, None])
     # A component without weight has no direction to turn. The polish can bring it back.
     slope = pulled - matmul(_overlaps(gram_of(factors), problem.l2), rows)
     slope = jnp.where(weights[None, :, None] > 0, slope, 0)
@@ -90,13 +90,14 @@ def _step(factors: jax.Array, slope: jax.Array, l2: jax.Array, damping: jax.Arra
 
 def _moved(model: Model, change: jax.Array) -> tuple[Model, jax.Array]:
     """The model after the `change`, and the same change as it is measured there."""
-    weights = model.weights[None, :, None]
+    weights, factors = model.weights[None, :, None], stack(model.factors)
     turn = scaled(change, safe_divide(jnp.ones_like(weights), weights))
-    lengths = jnp.sqrt(row_squares(model.factors + turn))
+    lengths = jnp.sqrt(row_squares(factors + turn))
     lengths = jnp.where(lengths == 0, 1, lengths)
     new = model.weights * lengths.prod(0)
-    factors, turn = (scaled(x, 1 / lengths[..., None]) for x in (model.factors + turn, turn))
-    return Model(new, factors), scaled(turn, new[None, :, None])
+    factors, turn = (scaled(x, 1 / lengths[..., None]) for x in (factors + turn, turn))
+    shape = tuple(f.shape[1] for f in model.factors)
+    return Model(new, unstack(factors, shape)), scaled(turn, new[None, :, None])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,25 +106,22 @@ class GaussNewton:
 
     rule: Rule
 
-    def run(self, first: Iterate, problem: Problem, length: int, wanted: jax.Array) -> Iterate:
-        """Steps until the rule says stop, or in place of the `wanted` of `length` sweeps.
+    def run(self, first: Iterate, problem: Problem, length: int, budget: jax.Array) -> Ran:
+        """Steps until the rule says stop, in place of a `budget` of sweeps.
 
         The first has no change to try, and so only measures the model.
         """
-        most, nothing = wanted // SWEEPS_PER_STEP, jnp.zeros_like(first.model.factors)
-        step = Step(
-            nothing, jnp.full_like(first.error, _FIRST_DAMPING), jnp.zeros_like(first.error)
-        )
-        return lax.while_loop(
-            lambda state: due(most, state[0]),
-            lambda state: self._tried(problem, *state),
-            (first, nothing, step),
-        )[0]
+        nothing, zero = jnp.zeros_like(stack(first.model.factors)), jnp.zeros_like(first.error)
+        state = first, nothing, Step(nothing, zero + _FIRST_DAMPING, zero)
+        ran = run(
+            self._tried, state, problem, lambda s, p: finished(s[0], p), length,
+            budget // SWEEPS_PER_STEP,
+        )  # fmt: skip
+        return ran._replace(state=ran.state[0])
 
-    def _tried(
-        self, problem: Problem, iterate: Iterate, slope: jax.Array, step: Step
-    ) -> tuple[Iterate, jax.Array, Step]:
-        """Take the `step` if it gains, and find the next."""
+    def _tried(self, state: Trial, problem: Problem) -> tuple[Trial, jax.Array]:
+        """Take the step if it gains, and find the next."""
+        iterate, slope, step = state
         model, change = _moved(iterate.model, step.change)
         there, residual = _downhill(problem, model)
         value, first = problem.objective(model, residual), iterate.sweeps == 0
@@ -131,12 +129,12 @@ class GaussNewton:
         gain = jnp.sum(row_dots(step.change, slope) + row_dots(change, there))
         taken = first | ((gain > 0) & (value < iterate.objective * (1 + _MEASURED_TO)))
         error = relative(problem.target, residual)
-        new = iterate._replace(model=model, error=error, objective=value, shed=gain)
+        new = iterate._replace(model=model, error=error, objective=value, decrease=gain)
         new, slope = select(taken, (new, there), (iterate, slope))
         # Nielsen's rule: less damping if the promise was kept, and more if it was not.
         kept = jnp.where(taken, safe_divide(gain, step.promised), -0.25)
         factor = jnp.where(first, 1, jnp.maximum(1 - (2 * kept - 1) ** 3, 1 / 3))
-        step = _step(new.model.factors, slope, problem.l2, step.damping * factor)
+        step = _step(stack(new.model.factors), slope, problem.l2, step.damping * factor)
         progress = Progress(
             sweeps=(iterate.sweeps + 1).astype(value.dtype),
             streak=iterate.streak,
@@ -147,4 +145,4 @@ class GaussNewton:
             ),
         )
         new = new._replace(sweeps=iterate.sweeps + 1, watch=self.rule(iterate.watch, progress))
-        return new, slope, step
+        return (new, slope, step), new.error

@@ -17,15 +17,15 @@ def solve(
     equations: Equations,
     rows: jax.Array,
     step: jax.Array | float,
-    inertia: jax.Array | float,
+    proximal: jax.Array | float,
     nonnegative: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """Move `rows` a `step` of the way to the solution, or towards the nonnegative one.
 
     Also gives the fall in the squared error, free of cancellation. It is the change that is solved
-    for, so `inertia`, a penalty on it, slows the step and leaves the solution where it is.
+    for, so `proximal` damping, slows the step and leaves the solution where it is.
     """
-    gram = definite(plus_diagonal(equations.gram, inertia))
+    gram = definite(plus_diagonal(equations.gram, proximal))
     slope = equations.rhs - times(equations.gram, rows)
     change = nonnegative_change(gram, slope, rows) if nonnegative else _positive_solve(gram, slope)
     change = scaled(change, step)

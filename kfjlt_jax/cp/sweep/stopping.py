@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.export import tagged
+
 _SHORTEST_WINDOW = 4
 # A sweep that moves the model by this share of its error gains about the square of that share.
 _NEGLIGIBLE_MOVE = 3e-4
@@ -29,9 +31,17 @@ class Progress(NamedTuple):
     before: jax.Array
     error: jax.Array
     moved: jax.Array  # the distance that the solves went, relative to the largest component
-    stake: jax.Array | float = 1  # the share of the error that a gain is measured against
+
+    @property
+    def stake(self) -> jax.Array:
+        """The share of the error that a gain is measured against.
+
+        Under heavy noise, and on sparse counts, that is the small part that the model explains.
+        """
+        return jnp.clip(1 / self.error - 1, 0, 1)
 
 
+@tagged("Watch")
 class Watch(NamedTuple):
     """The open window's sum and length, the last window's mean and length, and the verdicts."""
 
@@ -65,11 +75,13 @@ def _recorded(window: jax.Array, value: jax.Array, sweeps: jax.Array) -> tuple[j
     return jnp.stack([jnp.where(full, closed, still) for closed, still in parts]), full, rate
 
 
+@tagged("never")
 def never(watch: Watch, progress: Progress) -> Watch:
     """Every sweep is run."""
     return watch
 
 
+@tagged("Stalled")
 @dataclasses.dataclass(frozen=True)
 class Stalled:
     """For sweeps free of noise. A ripple of momentum looks like a stall, so some come `in_a_row`.
@@ -82,7 +94,7 @@ class Stalled:
     tol: float | None = None
 
     def __call__(self, watch: Watch, progress: Progress) -> Watch:
-        sweeps, _, _, error, moved, stake = progress
+        (sweeps, _, _, error, moved), stake = progress, progress.stake
         window, full, rate = _recorded(watch.window, error, sweeps)
         stalled = rate <= (self.tol or self.remaining * stake / sweeps)
         stalls = jnp.where(stalled, watch.stalls + 1, jnp.where(full, 0, watch.stalls))
@@ -92,6 +104,7 @@ class Stalled:
         return watch._replace(window=window, stalls=stalls, settled=settled)
 
 
+@tagged("Pooled")
 @dataclasses.dataclass(frozen=True)
 class Pooled:
     """For fresh sketches. After so many `stalls` the sweeps pool them, until the rate is `tol`.
@@ -105,7 +118,7 @@ class Pooled:
 
     def __call__(self, watch: Watch, progress: Progress) -> Watch:
         window, full, rate = _recorded(watch.window, progress.error, progress.sweeps)
-        stalled = rate <= self.remaining * progress.stake / progress.sweeps
+        stalled = rate <= self.remaining / progress.sweeps
         pooled = stalled if self.tol is None else full & (rate <= self.tol)
         settled = (pooled & watch.pooling) | (progress.error < rounding_floor(window.dtype))
         stalls = watch.stalls + stalled.astype(jnp.int32)
@@ -136,12 +149,11 @@ class Spent:
     first: float
 
     def __call__(self, watch: Watch, progress: Progress) -> Watch:
-        sweeps, streak, before, error, _, stake = progress
+        (sweeps, streak, before, error, moved), stake = progress, progress.stake
         # Before momentum has built up, a sweep gains several times less than later ones will.
         prospect = (before - error) * (sweeps + HEAD_START) * jnp.where(streak < 2, 4.0, 1.0)
-        # Under heavy noise it is the small explained part that a gain is measured against.
-        enough = jnp.where(watch.stalls > 0, self.first * jnp.minimum(error, 1 - error), 0)
+        enough = jnp.where(watch.stalls > 0, self.first * stake * error, 0)
         slight = (sweeps == 1) & (before - error <= enough)
-        undone = (streak > 0) & (error == before)
+        undone = (streak > 0) & (error == before) & (moved > _NEGLIGIBLE_MOVE * error)
         spent = ((prospect <= self.remaining * stake * error) | slight) & ~undone
         return watch._replace(settled=spent | (error < rounding_floor(error.dtype)))

@@ -1,25 +1,27 @@
 """One sweep of alternating least squares, with momentum."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.loop import any_in_batch, scan_while
-from kfjlt_jax._jax.turns import Turn, take_turns
+from kfjlt_jax._jax.export import tagged
+from kfjlt_jax._jax.loop import Ran, any_in_batch, run, select
 from kfjlt_jax._numerics import cancels, row_dots, safe_divide, scaled
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.model import Model, among, unit_rows
+from kfjlt_jax.cp.model import Model, unit_rows
 from kfjlt_jax.cp.sweep.solve import solve
-from kfjlt_jax.cp.sweep.stopping import Progress, Rule, Watch, new_watch
-from kfjlt_jax.cp.targets.base import SparseTarget, Target, relative
-from kfjlt_jax.multilinear.modes import of_mode, stack, unstack, with_mode
+from kfjlt_jax.cp.sweep.spares import Spares
+from kfjlt_jax.cp.sweep.stopping import HEAD_START, Progress, Rule, Watch, new_watch, rounding_floor
+from kfjlt_jax.cp.targets.base import Target, relative
+from kfjlt_jax.multilinear.modes import Factors, replaced
 
 _MOST_MOMENTUM = 0.9
+# The sweeps that it takes an oscillation to die down.
+_REST = 8
 # An exact sweep that raises the error by this share overshot; less may be rounding.
 _OVERSHOOT = 2e-4
 # When fresh sketches stall, each step goes only this share of the way. The factors then average
@@ -36,13 +38,18 @@ class Problem(NamedTuple):
 
     target: Target
     l2: jax.Array
+    spares: Spares | None = None
 
     def objective(self, model: Model, residual: jax.Array) -> jax.Array:
         """The root of the penalised error, relative to the target, with no derivative."""
-        penalty = self.l2 * jnp.sum(model.weights**2)
-        return lax.stop_gradient(relative(self.target, residual + penalty))
+        squares = residual + self.l2 * jnp.sum(model.weights**2)
+        value = relative(self.target, squares)
+        if self.spares:
+            value += self.spares.penalty(model.weights, self.target.total)
+        return lax.stop_gradient(value)
 
 
+@tagged("Modes")
 class Modes(NamedTuple):
     """The modes to fit, and those of them to keep nonnegative."""
 
@@ -54,19 +61,28 @@ class Modes(NamedTuple):
         """The modes that are neither fixed nor constrained."""
         return tuple(mode for mode in self.free if mode not in self.nonnegative)
 
+    def chosen(self, free: Factors, fixed: Factors) -> Factors:
+        return tuple(free[k] if k in self.free else rows for k, rows in enumerate(fixed))
 
+
+@tagged("Iterate")
 class Iterate(NamedTuple):
     """Where a run of sweeps stands."""
 
     model: Model
-    previous: jax.Array  # the factors a sweep earlier
+    previous: Factors  # the factors a sweep earlier
     error: jax.Array
     objective: jax.Array
-    shed: jax.Array  # the squared error that the last sweep's solves removed
-    streak: jax.Array  # the sweeps since momentum was last dropped
+    decrease: jax.Array  # of the squared error, by the last sweep's solves
+    streak: jax.Array  # the sweeps for which momentum has built up; below 0 it rests
     sweeps: jax.Array
     seed: jax.Array
     watch: Watch
+
+    @property
+    def remaining(self) -> jax.Array:
+        """The squared error that as many sweeps again might remove."""
+        return self.decrease * (self.sweeps + HEAD_START).astype(self.decrease.dtype)
 
 
 def first_iterate(seed: jax.Array, model: Model) -> Iterate:
@@ -80,69 +96,47 @@ class Update(NamedTuple):
 
     model: Model
     explained: jax.Array
-    shed: jax.Array
+    decrease: jax.Array
 
 
-class Restraint(NamedTuple):
-    """What holds the solves back.
+class Damping(NamedTuple):
+    """What holds the solves back. Each goes a `step` of the way.
 
-    Each goes a `step` of the way. `ridge` is a share of its equations' `scarcity`, and `inertia` of
-    that and a sample's rounding. `damping` is more inertia, perhaps for each component.
+    The `ridge` penalises the rows, and `proximal` their change. `scarce_ridge` and `sampled` do the
+    same in units of the equations' `scarcity`. Behind a mask some unknowns are barely determined,
+    and would run off to fit noise: their curvature is raised to a share `faint` of the others'.
     """
 
     step: jax.Array | float = 1.0
     ridge: jax.Array | float = 0.0
-    inertia: float = 0.0
-    damping: jax.Array | float = 0.0
-
-
-def _update_mode(modes: Modes, turn: Turn, carry: Any, data: Any) -> tuple[Update, Any]:
-    (((weights, factors), _, shed), scratch), (problem, fallback, seed, restraint) = carry, data
-    equations, scratch = problem.target.equations(factors, turn, seed, scratch)
-    ridged = equations.with_ridge(problem.l2 + restraint.ridge * equations.scarcity)
-    before = scaled(of_mode(factors, turn.mode), weights[:, None])
-    rounding = _SAMPLE_ROUNDINGS * float(jnp.finfo(weights.dtype).eps)
-    inertia = restraint.inertia * (equations.scarcity + rounding) + restraint.damping
-    solver = functools.partial(solve, ridged, before, restraint.step, inertia)
-    after, gain = turn.switch(solver, label=modes.nonnegative.__contains__)
-    weights, directions = unit_rows(after, of_mode(fallback, turn.mode))
-    model = Model(weights, with_mode(factors, turn.mode, directions))
-    return Update(model, equations.explained(after), shed + gain), scratch
+    proximal: jax.Array | float = 0.0
+    scarce_ridge: jax.Array | float = 0.0
+    sampled: float = 0.0
+    faint: jax.Array | float = 0.0
 
 
 def update_modes(
-    modes: Modes,
-    problem: Problem,
-    model: Model,
-    ahead: jax.Array,
-    seed: jax.Array,
-    restraint: Restraint,
+    modes: Modes, problem: Problem, model: Model, ahead: Factors, seed: jax.Array, damping: Damping
 ) -> Update:
     """Solve for each free mode in turn, from the factors `ahead`. ALS seeks a fixed point."""
-    zero = jnp.zeros_like(model.weights, shape=())
-    carry = Update(Model(model.weights, ahead), zero, zero), problem.target.scratch(ahead)
-    data = problem, model.factors, seed, restraint
-    update = functools.partial(_update_mode, modes)
-    return take_turns(update, modes.free, carry, data, unroll=isinstance(ahead, tuple))[0]
+    weights, factors, decrease = model.weights, ahead, jnp.zeros_like(model.weights, shape=())
+    rounding = _SAMPLE_ROUNDINGS * float(jnp.finfo(weights.dtype).eps)
+    for mode in modes.free:
+        equations = problem.target.equations(factors, mode, seed)
+        ridge = problem.l2 + damping.ridge + damping.scarce_ridge * equations.scarcity
+        proximal = damping.proximal + damping.sampled * (equations.scarcity + rounding)
+        proximal = equations.steadying(proximal, damping.faint)
+        rows, bounded = scaled(factors[mode], weights[:, None]), mode in modes.nonnegative
+        rows, gain = solve(equations.with_ridge(ridge), rows, damping.step, proximal, bounded)
+        weights, directions = unit_rows(rows, model.factors[mode])
+        factors, decrease = replaced(factors, mode, directions), decrease + gain
+    return Update(Model(weights, factors), equations.explained(rows), decrease)
 
 
-def _moves(to: Any, first: Any, second: Any) -> jax.Array:
-    """For each component, the product of the moves `to` these factors from two others."""
-    dots = jax.tree.map(lambda t, a, b: row_dots(t - a, t - b), to, first, second)
-    return (jnp.stack(dots) if isinstance(dots, tuple) else dots).sum(0)
-
-
-def _with_factors(f: Callable[[Any], Any], iterate: Iterate) -> Iterate:
-    model = iterate.model._replace(factors=f(iterate.model.factors))
-    return iterate._replace(model=model, previous=f(iterate.previous))
-
-
-def in_own_form(target: Target, sweeps: Callable[[Iterate], Any], first: Iterate) -> Any:
-    """`sweeps(first)`, an iterate and more, with the factors apart on the way if that is faster."""
-    if not isinstance(target, SparseTarget):
-        return sweeps(first)
-    last, more = sweeps(_with_factors(functools.partial(unstack, shape=target.shape), first))
-    return _with_factors(stack, last), more
+def _moves(to: Factors, first: Factors, second: Factors) -> jax.Array:
+    """For each component, the inner product of the moves `to` these factors from two others."""
+    end, a, b = (jnp.concatenate(own, axis=1) for own in (to, first, second))
+    return row_dots(end - a, end - b)
 
 
 def distance(a: Model, b: Model) -> jax.Array:
@@ -163,18 +157,19 @@ def exact_residual(target: Target, update: Update) -> jax.Array:
     return jnp.where(unsure, passed + (free - value), free)
 
 
-def due(most: jax.Array | int, iterate: Iterate) -> jax.Array:
-    """Whether a run of at `most` so many sweeps goes on."""
-    return ~iterate.watch.settled & (iterate.sweeps < most) & jnp.isfinite(iterate.error)
+def finished(iterate: Iterate, problem: Problem) -> jax.Array:
+    over = iterate.watch.settled | ~jnp.isfinite(iterate.error)
+    return over | ~problem.spares.wanted if problem.spares else over
 
 
+@tagged("Sweep")
 @dataclasses.dataclass(frozen=True)
 class Sweep:
     """The settings of a sweep. `rows` says what its target gives: all, or a kept or fresh sketch.
 
     From a drawn start the first solves overreach, and leave components that cancel for good:
-    surplus ones, or any where a mask leaves few entries for each unknown. So they are restrained,
-    less and less over the first `warm_up` sweeps. The restraint follows the squared error: a ridge
+    surplus ones, or any where a mask leaves few entries for each unknown. So they are damped,
+    less and less over the first `warm_up` sweeps. The damping follows the squared error: a ridge
     that followed the data would share a large offset out among all the components.
     """
 
@@ -187,96 +182,94 @@ class Sweep:
         """The next iterate, and its error."""
         ahead, target = self.extrapolated(iterate), problem.target
         seed = draws.child(iterate.seed, draws.Stream.SWEEP + iterate.sweeps)
-        restraint = self._restraint(iterate)
-        update = update_modes(self.modes, problem, iterate.model, ahead, seed, restraint)
+        damping = self._damping(iterate, problem)
+        update = update_modes(self.modes, problem, iterate.model, ahead, seed, damping)
         model, exact = update.model, self.rows == "all"
         residual = exact_residual(target, update) if exact else target.residual(model)
         value = problem.objective(model, residual)
-        # The first sweep's move from an arbitrary start is no direction to follow.
-        onward = self._onward(iterate, ahead, model, value) & (iterate.sweeps > 0)
         new = iterate._replace(
             model=model,
             previous=iterate.model.factors,
             error=relative(target, residual),
             objective=value,
-            shed=lax.stop_gradient(update.shed),
-            streak=jnp.where(onward, iterate.streak + 1, 0),
+            decrease=lax.stop_gradient(update.decrease),
+            streak=self._streak(iterate, problem, ahead, update, value),
         )
         if exact:  # without momentum a sweep cannot raise the error, so one that did is undone
             overshot = (iterate.streak > 0) & (value > iterate.objective * (1 + _OVERSHOOT))
             undone = iterate._replace(streak=jnp.zeros_like(new.streak))
-            new = lax.cond(overshot, lambda: undone, lambda: new)
-        # The error before the first sweep is not known, but the solves know what they shed.
-        first = jnp.sqrt(value**2 + safe_divide(new.shed, lax.stop_gradient(target.total)))
+            new = select(overshot, undone, new)
+        # The error before the first sweep is not known, but the solves know its decrease.
+        first = jnp.sqrt(value**2 + safe_divide(new.decrease, lax.stop_gradient(target.total)))
         progress = Progress(
             sweeps=(iterate.sweeps + 1).astype(value.dtype),
             streak=iterate.streak,
             before=jnp.where(iterate.sweeps > 0, iterate.objective, first),
             error=new.objective,
             moved=distance(model, iterate.model._replace(factors=ahead)),
-            stake=jnp.clip(1 / new.objective - 1, 0, 1) if isinstance(target, SparseTarget) else 1,
         )
-        new = new._replace(sweeps=iterate.sweeps + 1, watch=self.rule(iterate.watch, progress))
-        return new, new.error
+        new, watch = new._replace(sweeps=iterate.sweeps + 1), self.rule(iterate.watch, progress)
+        if problem.spares:
+            turns = _moves(model.factors, iterate.model.factors, iterate.model.factors)
+            watch = problem.spares.watched(watch, new.sweeps, new.remaining, model.weights, turns)
+        return new._replace(watch=watch), new.error
 
-    def scan(
+    def run(
         self,
         first: Iterate,
         problem: Problem,
         length: int,
-        report: Callable[[Iterate], None] | None,
-    ) -> tuple[Iterate, jax.Array]:
-        """Sweep until the rule says stop. Also gives `length` errors, arbitrary after the stop."""
-        running = functools.partial(due, length)
-        return in_own_form(
-            problem.target,
-            lambda own: scan_while(self, running, own, problem, length, report),
-            first,
-        )
+        budget: jax.Array,
+        report: Callable[[Iterate], None] | None = None,
+    ) -> Ran:
+        """Sweeps until the rule says stop, with the error after each."""
+        return run(self, first, problem, finished, length, budget, self.rows != "all", report)
 
-    def run(self, first: Iterate, problem: Problem, length: int, wanted: jax.Array) -> Iterate:
-        """`scan` for only the `wanted` of `length` sweeps, and with no history."""
-
-        def step(state: Any, problem: Problem) -> Any:
-            new, error = self(state[1], problem)
-            return (state[0], new), error
-
-        def sweeps(first: Iterate) -> Any:
-            state = wanted.astype(jnp.int32), first
-            last = scan_while(step, lambda s: due(*s), state, problem, length, keep_values=False)
-            return last[0][1], None
-
-        return in_own_form(problem.target, sweeps, first)[0]
-
-    def extrapolated(self, iterate: Iterate) -> jax.Array:
+    def extrapolated(self, iterate: Iterate) -> Factors:
         """Nesterov's step beyond the factors, away from those before."""
-        factors, streak = iterate.model.factors, iterate.streak.astype(iterate.error.dtype)
+        streak = jnp.maximum(iterate.streak, 0).astype(iterate.error.dtype)
         momentum = jnp.minimum(streak / (streak + 3), _MOST_MOMENTUM)
-        ahead = jax.tree.map(lambda f, p: f + scaled(f - p, momentum), factors, iterate.previous)
-        if not self.modes.nonnegative:
-            return ahead
-        bound = among(self.modes.nonnegative, len(ahead))
-        by_mode = tuple(bound) if isinstance(ahead, tuple) else bound
-        return jax.tree.map(lambda f, own: jnp.where(own & (f < 0), 0, f), ahead, by_mode)
 
-    def _restraint(self, iterate: Iterate) -> Restraint:
+        def ahead(mode: int, rows: jax.Array) -> jax.Array:
+            rows += scaled(rows - iterate.previous[mode], momentum)
+            return jnp.where(rows < 0, 0, rows) if mode in self.modes.nonnegative else rows
+
+        return tuple(ahead(*own) for own in enumerate(iterate.model.factors))
+
+    def _damping(self, iterate: Iterate, problem: Problem) -> Damping:
         # A sample of a slice may hold fewer entries than unknowns, however late it is drawn.
-        real, restraint = iterate.error.dtype, Restraint(inertia=float(self.rows != "all"))
+        real, damping = iterate.error.dtype, Damping(sampled=float(self.rows != "all"))
         if self.rows == "fresh":
             step = jnp.where(iterate.watch.pooling, _POOLED_STEP, 1).astype(real)
-            restraint = restraint._replace(step=step)
+            damping = damping._replace(step=step)
         if self.warm_up:
             left = jnp.maximum(1 - (iterate.sweeps + 1).astype(real) / self.warm_up, 0)
             share = left**3 * iterate.error**2
-            restraint = restraint._replace(ridge=share, damping=_FIRST_DAMPING * share)
-        return restraint
+            damping = damping._replace(scarce_ridge=share, proximal=_FIRST_DAMPING * share)
+        if problem.spares:
+            norm = iterate.error * jnp.sqrt(problem.target.total)
+            ridge = problem.spares.ridge(iterate.model.weights, norm)
+            held = problem.spares.proximal(iterate.model.weights, iterate.decrease)
+            damping = damping._replace(
+                proximal=damping.proximal + held, ridge=ridge, faint=iterate.error
+            )
+        return damping
 
-    def _onward(
-        self, iterate: Iterate, ahead: jax.Array, model: Model, value: jax.Array
+    def _streak(
+        self, iterate: Iterate, problem: Problem, ahead: Factors, update: Update, value: jax.Array
     ) -> jax.Array:
-        """Whether the momentum is kept."""
+        """One more if momentum is kept. The move from an arbitrary start is not followed."""
+        longer = jnp.where(iterate.sweeps > 0, iterate.streak + 1, 0)
         if self.rows == "fresh":
-            return value < iterate.objective
+            return jnp.where(value < iterate.objective, longer, 0)
         # It is dropped when the solves pull against the direction of travel. Unlike a test on the
         # error, this works until the factors themselves stop moving.
-        return _moves(model.factors, ahead, iterate.model.factors).sum() > 0
+        onward = _moves(update.model.factors, ahead, iterate.model.factors).sum() > 0
+        streak = jnp.where(onward | (iterate.streak < 0), longer, 0)
+        if not problem.spares:
+            return streak
+        # It can also spiral outwards, and keep a search from settling. Then the error rises though
+        # the solves gain more than rounding.
+        plenty = update.decrease > 4 * rounding_floor(value.dtype) * problem.target.total
+        rose = (value > iterate.objective) & (iterate.streak > _REST)
+        return jnp.where(plenty & rose, -_REST, streak)

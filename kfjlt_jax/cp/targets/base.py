@@ -1,13 +1,14 @@
 """The interface between a sweep and its data."""
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import (
+    diagonal,
     einsum,
     gram_of,
     matmul,
@@ -17,7 +18,7 @@ from kfjlt_jax._numerics import (
     safe_sqrt,
 )
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.multilinear.modes import Factors, Shape, padded, product_of_others
+from kfjlt_jax.multilinear.modes import Factors, Shape, without
 
 
 def times(matrix: jax.Array, rows: jax.Array) -> jax.Array:
@@ -39,13 +40,25 @@ class Equations(NamedTuple):
     def with_ridge(self, l2: jax.Array | float) -> "Equations":
         return self._replace(gram=plus_diagonal(self.gram, l2))
 
-    def padded(self, length: int) -> "Equations":
-        gram = self.gram if self.gram.ndim == 2 else padded(self.gram, length, axis=0)
-        return self._replace(gram=gram, rhs=padded(self.rhs, length))
+    def steadying(self, least: jax.Array | float, share: jax.Array | float) -> jax.Array | float:
+        """The `least` damping, and what lifts each curvature to a `share` of its slice's top."""
+        if self.gram.ndim == 2:
+            return least
+        own = diagonal(self.gram)
+        lift = jnp.maximum(share * own.max(1, keepdims=True) - own, 0)
+        return jnp.broadcast_to(least, own.shape) + lift
 
     def explained(self, rows: jax.Array) -> jax.Array:
         """How much of the data's squared norm `rows` account for."""
         return jnp.sum(2 * row_dots(rows, self.rhs) - row_dots(rows, times(self.gram, rows)))
+
+
+class Noise(NamedTuple):
+    """What a residual of squared norm 1 would be like, were it only noise."""
+
+    term: jax.Array | float  # the squared norm of its best rank-one approximation
+    pull: jax.Array | float  # the squared norm of its gradient at any one component
+    rounding: float  # a squared relative error that is only rounding
 
 
 class Target(Protocol):
@@ -58,21 +71,13 @@ class Target(Protocol):
     def total(self) -> jax.Array:
         """The squared norm."""
 
-    def equations(
-        self, factors: jax.Array, turn: Turn, seed: jax.Array, scratch: Any
-    ) -> tuple[Equations, Any]:
-        """The equations of the mode whose `turn` it is, padded to the length of the stack.
-
-        A sketch is drawn from `seed`. `scratch` passes from each mode of a sweep to the next.
-        """
+    def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
+        """One mode's least-squares problem. A sketch is drawn from `seed`."""
 
     def residual(self, model: Model) -> jax.Array:
         """The squared error of `model`, or an estimate of it."""
 
-    def scratch(self, factors: jax.Array) -> Any:
-        """What the first mode of a sweep is given."""
-
-    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+    def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         """For each mode, rows with about its strongest directions: more than the `factors` have."""
 
 
@@ -86,42 +91,22 @@ class Whole(Target, Protocol):
     def dtype(self) -> np.dtype: ...
 
     @property
-    def observed(self) -> jax.Array | float:
-        """How many entries were."""
+    def noise(self) -> Noise: ...
 
-    @property
-    def resolution(self) -> jax.Array:
-        """A squared error that is only the rounding of `residual`."""
-
-    def coverage(self, factors: jax.Array) -> jax.Array | float:
+    def coverage(self, factors: Factors) -> jax.Array | float:
         """Each component's squared norm, over the observed entries."""
 
-    def mttkrp(self, factors: jax.Array, turn: Turn, scratch: Any) -> tuple[jax.Array, Any]:
-        """The right-hand side of a mode's equations."""
+    def mttkrps(self, factors: Factors) -> Factors:
+        """Every mode's right-hand side for the same `factors`."""
 
-    def mttkrps(self, factors: jax.Array) -> Factors:
-        """Every mode's right-hand side for the same `factors`, not padded."""
-
-    def mttkrps_change(self, tangent: Any, factors: jax.Array) -> Factors:
+    def mttkrps_change(self, tangent: Any, factors: Factors) -> Factors:
         """What a `tangent` of this tensor adds to those."""
 
     def deflated(self, model: Model) -> "tuple[Whole, Model]":
         """A tensor and a model, whose `mttkrps` differ by those of the residual of `model`."""
 
-    def leads(self, model: Model, seed: jax.Array, count: int, signed: bool) -> jax.Array:
-        """A stack of terms, from one of which the power method finds the residual's strongest."""
-
-    def rough_leads(self, model: Model, seed: jax.Array, count: int) -> jax.Array:
-        """The same, as far as it can be had cheaply."""
-
-
-class SparseTarget:
-    """Marks the targets of sparse tensors, which the solver treats differently in a few ways.
-
-    Their modes are often very uneven, so the factors are kept apart and not as a stack. And their
-    best model may explain little, so gains are measured against what it does explain. Their noise
-    is not white, and a random start for them is positive.
-    """
+    def seeds(self, model: Model, seed: jax.Array, signed: bool) -> tuple[jax.Array, Factors]:
+        """Rank-one terms of the residual of `model`, and the squared error each would remove."""
 
 
 def relative(target: Target, squares: jax.Array) -> jax.Array:
@@ -129,6 +114,7 @@ def relative(target: Target, squares: jax.Array) -> jax.Array:
     return safe_sqrt(safe_divide(squares, target.total))
 
 
-def khatri_rao_gram(factors: jax.Array, mode: jax.Array | int) -> jax.Array:
-    """The Gram matrix of one mode's problem, when every entry is observed."""
-    return product_of_others(gram_of(factors), mode)
+def khatri_rao_gram(factors: Factors, mode: int | None = None) -> jax.Array:
+    """The Gram matrix of the Khatri-Rao product of the `factors`, but for that of a `mode`."""
+    others = factors if mode is None else without(factors, mode)
+    return functools.reduce(jnp.multiply, map(gram_of, others))

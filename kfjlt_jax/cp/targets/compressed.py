@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._jax.cpu import fenced
+from kfjlt_jax._jax.export import tagged
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import binary_scale, scaled
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.targets.sample import Sample, real_rows
 from kfjlt_jax.cp.targets.sketched import Kept, Sketched
 from kfjlt_jax.inputs.arrays import real_dtype
-from kfjlt_jax.multilinear.modes import Factors, unstack, without
+from kfjlt_jax.multilinear.modes import Factors, without
 
 _HELD_OUT = 10  # one row in this many is kept out of the fit
 
 
+@tagged("FourierRows")
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class FourierRows:
@@ -27,8 +29,8 @@ class FourierRows:
     frequencies: Factors
     mode: int = dataclasses.field(metadata=STATIC)
 
-    def design(self, factors: jax.Array) -> tuple[jax.Array, jax.Array]:
-        pairs = zip(unstack(factors, tuple(map(len, self.signs))), self.signs, strict=True)
+    def design(self, factors: Factors) -> tuple[jax.Array, jax.Array]:
+        pairs = zip(factors, self.signs, strict=True)
         parts = zip(without(list(pairs), self.mode), self.frequencies, strict=True)
         rows = (fenced(jnp.fft.fft, scaled(f, s[None]))[:, i] for (f, s), i in parts)
         design = functools.reduce(jnp.multiply, rows).T

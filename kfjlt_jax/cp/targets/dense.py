@@ -1,23 +1,24 @@
 """A tensor in memory, and its exact least-squares problems."""
 
 import dataclasses
-from typing import Any, Self
+import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.export import tagged
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax._jax.turns import Turn
-from kfjlt_jax._numerics import abs2, scaled
+from kfjlt_jax._numerics import abs2, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import Equations, khatri_rao_gram
-from kfjlt_jax.cp.targets.leads import singular_leads
-from kfjlt_jax.cp.targets.sample import Rows, Sample, take_fibres
+from kfjlt_jax.cp.targets.base import Equations, Noise, khatri_rao_gram
+from kfjlt_jax.cp.targets.sample import Indexed, Sample, take_fibres
+from kfjlt_jax.cp.targets.seeds import singular_seeds
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.chunks import Cut
-from kfjlt_jax.multilinear.modes import Factors, Shape, padded, unstack
+from kfjlt_jax.multilinear.modes import Factors, Shape, unstack
 from kfjlt_jax.multilinear.pairs import tangent_mttkrps
 from kfjlt_jax.multilinear.residual import Difference, Unfolding, squared_norm
 
@@ -25,6 +26,7 @@ from kfjlt_jax.multilinear.residual import Difference, Unfolding, squared_norm
 _ROUNDINGS = 16
 
 
+@tagged("Dense")
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dense:
@@ -49,55 +51,38 @@ class Dense:
         return self.values.dtype
 
     @property
-    def observed(self) -> jax.Array | float:
-        return float(self.values.size)
+    def noise(self) -> Noise:
+        size, eps = math.prod(self.shape), float(jnp.finfo(self.dtype).eps)
+        term = sum(map(math.sqrt, self.shape)) ** 2 / size
+        return Noise(term, sum(self.shape) / size, (_ROUNDINGS * eps) ** 2)
 
-    @property
-    def resolution(self) -> jax.Array:
-        return (_ROUNDINGS * float(jnp.finfo(self.dtype).eps)) ** 2 * self.total
-
-    def coverage(self, factors: jax.Array) -> jax.Array | float:
+    def coverage(self, factors: Factors) -> jax.Array | float:
         return 1.0
 
-    def scratch(self, factors: jax.Array) -> Any:
-        return products.no_partials(self.shape, factors, self.sharded)
-
-    def _product(self, rows: Factors, mode: int, *kept: Any) -> tuple[jax.Array, Factors]:
-        return products.mttkrp(self.values, rows, mode, self.sharded, *kept)
+    def _product(self, rows: Factors, mode: int) -> jax.Array:
+        return products.mttkrp(self.values, rows, mode, self.sharded)
 
     def seen(self, values: jax.Array, cut: Cut = lambda x: x) -> jax.Array:
         """A `cut` of `values` of this shape, with zeros where nothing was observed."""
         return cut(values)
 
-    def mttkrp(self, factors: jax.Array, turn: Turn, scratch: Any) -> tuple[jax.Array, Any]:
-        def of_mode(mode: int) -> tuple[jax.Array, Any]:
-            done, rows = turn.before(mode), unstack(factors.conj(), self.shape)
-            rhs, kept = self._product(rows, mode, scratch, done)
-            return padded(scaled(rhs, 1 / self.scale), factors.shape[2]), kept
+    def mttkrp(self, factors: Factors, mode: int) -> jax.Array:
+        return scaled(self._product(tuple(f.conj() for f in factors), mode), 1 / self.scale)
 
-        return turn.switch(of_mode)
+    def mttkrps(self, factors: Factors) -> Factors:
+        return tuple(self.mttkrp(factors, mode) for mode in range(len(factors)))
 
-    def mttkrps(self, factors: jax.Array) -> Factors:
-        rows, scratch, found = unstack(factors.conj(), self.shape), Dense.scratch(self, factors), []
-        for mode in range(len(rows)):
-            rhs, scratch = self._product(rows, mode, scratch, range(mode))
-            found.append(scaled(rhs, 1 / self.scale))
-        return tuple(found)
-
-    def mttkrps_change(self, tangent: Self, factors: jax.Array) -> Factors:
-        rows = unstack(factors.conj(), self.shape)
+    def mttkrps_change(self, tangent: Self, factors: Factors) -> Factors:
+        rows = tuple(f.conj() for f in factors)
         seen = jax.jvp(self.seen, (self.values,), (tangent.values,))[1]
         found = tangent_mttkrps(seen, rows, self.sharded)
         return tuple(scaled(rhs, 1 / self.scale) for rhs in found)
 
-    def equations(
-        self, factors: jax.Array, turn: Turn, seed: jax.Array, scratch: Any
-    ) -> tuple[Equations, Any]:
-        rhs, scratch = self.mttkrp(factors, turn, scratch)
-        return Equations(khatri_rao_gram(factors, turn.mode), rhs), scratch
+    def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
+        return Equations(khatri_rao_gram(factors, mode), self.mttkrp(factors, mode))
 
     def less(self, model: Model) -> Difference:
-        return Difference(self.values, self.scale, model.weighted(self.shape))
+        return Difference(self.values, self.scale, model.weighted())
 
     def residual(self, model: Model) -> jax.Array:
         return squared_norm(self.less(model), self.sharded)
@@ -105,19 +90,16 @@ class Dense:
     def deflated(self, model: Model) -> "tuple[Dense, Model]":
         return self, model
 
-    def leads(self, model: Model, seed: jax.Array, count: int, signed: bool) -> jax.Array:
-        terms = self.rough_leads(model, seed, count)
-        guesses = unstack(terms if signed else jnp.abs(terms), self.shape)
-        return singular_leads(Unfolding(self.less(model), self.sharded), guesses, signed)
+    def seeds(self, model: Model, seed: jax.Array, signed: bool) -> tuple[jax.Array, Factors]:
+        sizes, terms = singular_seeds(Unfolding(self.less(model), self.sharded), seed, signed)
+        return safe_divide(sizes**2, self.coverage(terms) * jnp.ones_like(sizes)), terms
 
-    def rough_leads(self, model: Model, seed: jax.Array, count: int) -> jax.Array:
-        return draws.rows(seed, draws.Stream.RIVALS, count, self.shape, self.dtype)
-
-    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+    def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         """Random sums of each mode's fibres, as in the randomised range finder."""
-        tests = draws.rows(seed, draws.Stream.FIBRES, 2 * factors.shape[1], self.shape, self.dtype)
-        return self.mttkrps(tests)
+        tests = draws.rows(seed, draws.Stream.FIBRES, 2 * len(factors[0]), self.shape, self.dtype)
+        return self.mttkrps(unstack(tests, self.shape))
 
-    def read(self, rows: Rows, indices: jax.Array, mode: int, run: int = 1) -> Sample:
-        """The sample of a mode's fibres at `indices` `(d, m)`."""
-        return Sample(rows, scaled(take_fibres(self.values, indices, mode, run), 1 / self.scale))
+    def read(self, rows: Indexed, mode: int, run: int) -> Sample:
+        """The sample of a mode's fibres at these `rows`, which come `run` at a time."""
+        fibres = take_fibres(self.values, rows.indices, mode, run)
+        return Sample(rows, scaled(fibres, 1 / self.scale))

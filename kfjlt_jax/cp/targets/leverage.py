@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.cpu import searched
+from kfjlt_jax._jax.export import tagged
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import abs2, binary_scale, gram_of, matmul, safe_divide
 from kfjlt_jax.cp.targets.dense import Dense
-from kfjlt_jax.cp.targets.runs import Runs
-from kfjlt_jax.cp.targets.sample import Indexed, Sample
+from kfjlt_jax.cp.targets.sample import Runs, Sample
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
 from kfjlt_jax.multilinear.chunks import Cut, side_sums, unfolded
-from kfjlt_jax.multilinear.modes import padded, product_of_others, stack, without
+from kfjlt_jax.multilinear.modes import Factors, padded, products_of_others, stack, without
 from kfjlt_jax.multilinear.products import halves
 from kfjlt_jax.transforms.fast import take
 
@@ -25,6 +25,7 @@ from kfjlt_jax.transforms.fast import take
 _UNIFORM = 0.15
 
 
+@tagged("Leverage")
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Leverage:
@@ -34,24 +35,18 @@ class Leverage:
     count: int = dataclasses.field(metadata=STATIC)
     run: int = dataclasses.field(default=1, metadata=STATIC)
 
-    @property
-    def _runs(self) -> Runs:
-        return Runs(self.tensor.shape, self.count, self.run)
-
-    def scores(self, factors: jax.Array) -> jax.Array:
-        rows = lax.stop_gradient(factors)
+    def scores(self, factors: Factors) -> jax.Array:
+        rows = lax.stop_gradient(stack(factors))
         whitened = matmul(inverse_cholesky(definite(gram_of(rows).conj())), rows)
         return jnp.sum(abs2(whitened), axis=1)
 
-    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> Indexed:
-        runs, scores = self._runs, self.scores(factors)
+    def sample(self, seed: jax.Array, mode: int, factors: Any) -> Sample:
+        runs, scores = Runs(self.tensor.shape, mode, self.count, self.run), self.scores(factors)
         last = padded(scores[-1], scores.shape[1] * self.run).reshape(-1, self.run).sum(1)
-        scores, choices = jnp.concatenate([scores[:-1], last[None]]), runs.choices
-        drawn, odds = _draw(runs.words(seed, mode), scores, np.array(choices, np.int32))
-        return runs.indexed(drawn, product_of_others(odds, mode), mode)
-
-    def read(self, drawn: Indexed, mode: int) -> Sample:
-        return self.tensor.read(drawn, drawn.indices, mode, self._runs.length(mode))
+        scores = jnp.concatenate([scores[:-1], last[None]])
+        drawn, odds = _draw(runs.words(seed), scores, np.array(runs.choices, np.int32))
+        rows = runs.indexed(drawn, products_of_others(odds)[mode])
+        return self.tensor.read(rows, mode, runs.length)
 
 
 @pytree

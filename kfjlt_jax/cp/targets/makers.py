@@ -15,7 +15,7 @@ from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.sample import Sample, real_rows
 from kfjlt_jax.inputs.arrays import real_dtype
-from kfjlt_jax.multilinear.modes import Shape, unstack, without
+from kfjlt_jax.multilinear.modes import Factors, without
 from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.sketches.modewise import modewise
 from kfjlt_jax.structured import KhatriRao
@@ -63,11 +63,10 @@ def _spread(count: int, shape: tuple[int, ...]) -> tuple[int, ...]:
 @dataclasses.dataclass(frozen=True, eq=False)
 class SketchRows:
     sketch: Sketch
-    shape: Shape = dataclasses.field(metadata=STATIC)
     mode: int = dataclasses.field(metadata=STATIC)
 
-    def design(self, factors: jax.Array) -> tuple[jax.Array, jax.Array]:
-        others = without(unstack(factors, self.shape), self.mode)
+    def design(self, factors: Factors) -> tuple[jax.Array, jax.Array]:
+        others = without(factors, self.mode)
         design = self.sketch @ KhatriRao([f.T for f in others])
         return design, jnp.ones(len(design), real_dtype(design.dtype))
 
@@ -81,13 +80,10 @@ class Applied:
     count: int = dataclasses.field(metadata=STATIC)
     maker: Maker = dataclasses.field(metadata=STATIC)
 
-    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> jax.Array:
-        return draws.bits(seed, mode, (2,))
-
-    def read(self, drawn: jax.Array, mode: int) -> Sample:
+    def sample(self, seed: jax.Array, mode: int, factors: Any) -> Sample:
         values, shape = self.tensor.values, self.tensor.shape
-        key = jax.random.wrap_key_data(drawn, impl="threefry2x32")
+        key = jax.random.wrap_key_data(draws.bits(seed, mode, (2,)), impl="threefry2x32")
         sketch = self.maker.make(key, without(shape, mode), self.count)
         fibres = sketch(jnp.moveaxis(values, mode, 0)).reshape(shape[mode], -1).T
         fibres = fibres if fibres.dtype == values.dtype else real_rows(fibres)
-        return Sample(SketchRows(sketch, shape, mode), scaled(fibres, 1 / self.tensor.scale))
+        return Sample(SketchRows(sketch, mode), scaled(fibres, 1 / self.tensor.scale))

@@ -11,14 +11,21 @@ from jax import lax
 
 from kfjlt_jax._jax.cpu import kept
 from kfjlt_jax._jax.pytrees import pytree
-from kfjlt_jax._jax.turns import Turn
-from kfjlt_jax._numerics import abs2, diagonal, matmul, plus_diagonal, row_squares, scaled
+from kfjlt_jax._numerics import (
+    abs2,
+    diagonal,
+    matmul,
+    plus_diagonal,
+    row_squares,
+    safe_divide,
+    scaled,
+)
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import Equations
+from kfjlt_jax.cp.targets.base import Equations, Noise
 from kfjlt_jax.cp.targets.dense import Dense
-from kfjlt_jax.cp.targets.sample import Rows, Sample, take_fibres
+from kfjlt_jax.cp.targets.sample import Indexed, Sample, take_fibres
 from kfjlt_jax.multilinear.chunks import Cut, is_chunked, lazy_mttkrp, unfolded
-from kfjlt_jax.multilinear.modes import Factors, padded, unstack
+from kfjlt_jax.multilinear.modes import Factors
 from kfjlt_jax.multilinear.observed import Observed
 from kfjlt_jax.multilinear.residual import Difference
 
@@ -34,60 +41,41 @@ class Masked(Dense):
     share: jax.Array
 
     @property
-    def observed(self) -> jax.Array:
-        return self.share * float(self.values.size)
+    def noise(self) -> Noise:
+        whole = super().noise
+        return whole._replace(term=safe_divide(jnp.full_like(self.share, whole.term), self.share))
 
-    def _product(self, rows: Factors, mode: int, *partials: Any) -> tuple[jax.Array, Factors]:
-        return lazy_mttkrp(Observed(self.values, self.mask), rows, mode, self.sharded, *partials)
+    def _product(self, rows: Factors, mode: int) -> jax.Array:
+        return lazy_mttkrp(Observed(self.values, self.mask), rows, mode, self.sharded)
 
-    def _mask_product(
-        self, rows: jax.Array, mode: int, *partials: Any
-    ) -> tuple[jax.Array, Factors]:
-        one, factors = jnp.ones((), rows.dtype), unstack(rows, self.shape)
-        return lazy_mttkrp(Observed(one, self.mask), factors, mode, self.sharded, *partials)
+    def _mask_product(self, rows: Factors, mode: int) -> jax.Array:
+        one = jnp.ones((), rows[0].dtype)
+        return lazy_mttkrp(Observed(one, self.mask), rows, mode, self.sharded)
 
     def seen(self, values: jax.Array, cut: Cut = lambda x: x) -> jax.Array:
         return kept(cut(self.mask), cut(values))
 
-    def coverage(self, factors: jax.Array) -> jax.Array:
-        squares = abs2(factors)
-        return jnp.sum(self._mask_product(squares, 0)[0] * unstack(squares, self.shape)[0], axis=1)
+    def coverage(self, factors: Factors) -> jax.Array:
+        squares = tuple(map(abs2, factors))
+        return jnp.sum(self._mask_product(squares, 0) * squares[0], axis=1)
 
-    def _pairs_fit(self, rank: int) -> bool:
-        """Whether a pass can take the products of all pairs of components at once."""
-        return rank * (rank + 1) // 2 * max(unfolded(self.shape)) <= max(self.mask.size, 2**24)
-
-    def scratch(self, factors: jax.Array) -> Any:
-        """Room for the passes of the right-hand sides, and for those of the Gram matrices."""
-        fit = self._pairs_fit(factors.shape[1])
-        return super().scratch(factors), super().scratch(_upper_pairs(factors, 1)) if fit else ()
-
-    def equations(
-        self, factors: jax.Array, turn: Turn, seed: jax.Array, scratch: Any
-    ) -> tuple[Equations, Any]:
-        for_rhs, for_grams = scratch or ((), ())
-        rhs, for_rhs = self.mttkrp(factors, turn, for_rhs)
-
-        def grams(mode: int) -> tuple[jax.Array, Any]:
-            own, partials = self._slice_grams(factors, mode, for_grams, turn.before(mode))
-            return padded(own, rhs.shape[1], axis=0), partials
-
-        gram, for_grams = turn.switch(grams)
+    def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
         ridge = _scarcity(self.share, math.prod(self.shape) / sum(self.shape), factors)
-        return Equations(determined(gram), rhs, ridge), (for_rhs, for_grams)
+        grams = determined(self._slice_grams(factors, mode))
+        return Equations(grams, self.mttkrp(factors, mode), ridge)
 
-    def _slice_grams(self, stacked: jax.Array, mode: int, partials: Any, done: Any) -> Any:
+    def _slice_grams(self, factors: Factors, mode: int) -> jax.Array:
         """Each slice's Gram matrix: the mask contracted with products of two components."""
-        rank = stacked.shape[1]
-        if self._pairs_fit(rank):
-            sums, partials = self._mask_product(_upper_pairs(stacked, 1), mode, partials, done)
-            return _from_upper_pairs(sums, rank), partials
+        rank = len(factors[0])
+        if rank * (rank + 1) // 2 * max(unfolded(self.shape)) <= max(self.mask.size, 2**24):
+            pairs = tuple(_upper_pairs(f, 0) for f in factors)  # one pass can take them all
+            return _from_upper_pairs(self._mask_product(pairs, mode), rank)
 
         @jax.checkpoint
         def row(r: jax.Array) -> jax.Array:
-            return self._mask_product(stacked[:, r, None].conj() * stacked, mode)[0]
+            return self._mask_product(tuple(f[r, None].conj() * f for f in factors), mode)
 
-        return jnp.moveaxis(lax.map(row, jnp.arange(rank)), -1, 0), partials
+        return jnp.moveaxis(lax.map(row, jnp.arange(rank)), -1, 0)
 
     def less(self, model: Model) -> Difference:
         return super().less(model)._replace(mask=self.mask)
@@ -99,9 +87,9 @@ class Masked(Dense):
             return Dense(gap.formed(), one, self.total, self.sharded), nothing
         return Gap(self.values, one, self.total, self.sharded, gap), nothing
 
-    def read(self, rows: Rows, indices: jax.Array, mode: int, run: int = 1) -> Any:
-        seen = take_fibres(self.mask, indices, mode, run)
-        fibres = kept(seen, take_fibres(self.values, indices, mode, run))
+    def read(self, rows: Indexed, mode: int, run: int) -> Any:
+        seen = take_fibres(self.mask, rows.indices, mode, run)
+        fibres = kept(seen, take_fibres(self.values, rows.indices, mode, run))
         return MaskedSample(Sample(rows, scaled(fibres, 1 / self.scale)), seen, self.share)
 
 
@@ -112,12 +100,8 @@ class Gap(Dense):
 
     difference: Difference
 
-    def _product(self, rows: Factors, mode: int, *partials: Any) -> tuple[jax.Array, Factors]:
-        return lazy_mttkrp(self.difference, rows, mode, self.sharded, *partials)
-
-    def less(self, model: Model) -> Difference:
-        """The `model` that goes with a gap has no weight."""
-        return self.difference
+    def _product(self, rows: Factors, mode: int) -> jax.Array:
+        return lazy_mttkrp(self.difference, rows, mode, self.sharded)
 
 
 class MaskedSample(NamedTuple):
@@ -131,7 +115,7 @@ class MaskedSample(NamedTuple):
     def fibres(self) -> jax.Array:
         return self.whole.fibres
 
-    def equations(self, factors: jax.Array) -> Equations:
+    def equations(self, factors: Factors) -> Equations:
         design, weights = self.whole.design(factors)
         pairs = scaled(_upper_pairs(design.T, axis=0), weights[None])
         # Without the barrier XLA takes the later transpose into the product, which is slower.
@@ -158,8 +142,8 @@ def scarcity(share: jax.Array, in_a_slice: jax.Array, rank: jax.Array) -> jax.Ar
     return 2 * share * (1 - share) / (1 + plenty**2)
 
 
-def _scarcity(share: jax.Array, fibres: float, factors: jax.Array) -> jax.Array:
-    return scarcity(share, share * fibres, jnp.sum(row_squares(factors)[0] > 0))
+def _scarcity(share: jax.Array, fibres: float, factors: Factors) -> jax.Array:
+    return scarcity(share, share * fibres, jnp.sum(row_squares(factors[0]) > 0))
 
 
 def _upper_pairs(rows: jax.Array, axis: int) -> jax.Array:

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.export import tagged
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.dense import Dense
-from kfjlt_jax.cp.targets.runs import Runs
-from kfjlt_jax.cp.targets.sample import Indexed, Sample
+from kfjlt_jax.cp.targets.sample import Runs, Sample
 from kfjlt_jax.multilinear.basis import Basis
 from kfjlt_jax.multilinear.coordinates import Bases, coordinates
 from kfjlt_jax.multilinear.hartley import mix_tensor, mixer
@@ -34,6 +34,7 @@ def mix(seed: jax.Array, tensor: Dense, bases: Bases) -> tuple[Dense, Basis]:
     return Dense.already_scaled(mixed), Basis(mixers, tensor.shape, mixed.shape)
 
 
+@tagged("Uniform")
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Uniform:
@@ -43,16 +44,8 @@ class Uniform:
     count: int = dataclasses.field(metadata=STATIC)
     run: int = dataclasses.field(metadata=STATIC)
 
-    @property
-    def _runs(self) -> Runs:
-        return Runs(self.tensor.shape, self.count, self.run)
-
-    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> Indexed:
-        runs, choices = self._runs, self._runs.choices
-        drawn = runs.words(seed, mode) % np.array(choices, np.uint32)[:, None]
-        counts = np.array([math.prod(without(choices, k)) for k in range(len(choices))], float)
-        odds = jnp.asarray(counts, self.tensor.total.dtype)[mode]
-        return runs.indexed(drawn.astype(jnp.int32), odds, mode)
-
-    def read(self, drawn: Indexed, mode: int) -> Sample:
-        return self.tensor.read(drawn, drawn.indices, mode, self._runs.length(mode))
+    def sample(self, seed: jax.Array, mode: int, factors: Any) -> Sample:
+        runs = Runs(self.tensor.shape, mode, self.count, self.run)
+        drawn = runs.words(seed) % np.array(runs.choices, np.uint32)[:, None]
+        odds = jnp.asarray(float(math.prod(without(runs.choices, mode))), self.tensor.total.dtype)
+        return self.tensor.read(runs.indexed(drawn.astype(jnp.int32), odds), mode, runs.length)

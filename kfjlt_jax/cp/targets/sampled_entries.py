@@ -15,16 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.cpu import searched
-from kfjlt_jax._jax.loop import scan_while
+from kfjlt_jax._jax.loop import run
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, matmul, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import Equations, SparseTarget
+from kfjlt_jax.cp.targets.base import Equations
 from kfjlt_jax.cp.targets.sparse import Entries, model_squares
 from kfjlt_jax.lookup import model_entries, row_products
-from kfjlt_jax.multilinear.modes import Factors, Shape, unstack, without
+from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.multilinear.sorting import hashes
 from kfjlt_jax.transforms.product_leverage import exact_rows
 
@@ -48,7 +47,7 @@ class IndexedEntries(Entries):
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class SampledEntries(SparseTarget):
+class SampledEntries:
     """Each problem has so many `rows`. The error is estimated from one fixed set of entries."""
 
     tensor: IndexedEntries
@@ -71,33 +70,24 @@ class SampledEntries(SparseTarget):
     def total(self) -> jax.Array:
         return self.tensor.total
 
-    def scratch(self, factors: Any) -> None:
-        return None
-
-    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+    def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         return self.tensor.fibres(factors, seed)
 
     def residual(self, model: Model) -> jax.Array:
         """Only the product with the tensor is estimated, as a share, so a perfect model gets 0."""
-        (indices, values), columns = self.probe, [f.T for f in unstack(model.factors, self.shape)]
+        (indices, values), columns = self.probe, [f.T for f in model.factors]
         fitted = model_entries(model.weights.astype(values.dtype), columns, indices)
         share = safe_divide(jnp.sum(values.conj() * fitted).real, jnp.sum(abs2(values)))
-        return self.total * (1 - 2 * share) + model_squares(model, self.shape)
+        return self.total * (1 - 2 * share) + model_squares(model)
 
-    def equations(
-        self, factors: Any, turn: Turn, seed: jax.Array, scratch: Any
-    ) -> tuple[Equations, Any]:
-        def of_mode(mode: int) -> Equations:
-            others = [f.T for f in without(unstack(factors, self.shape), mode)]
-            bits = draws.bits(seed, mode, (len(others), self.rows))
-            drawn, weights = _merged(*exact_rows(others, bits))
-            design = row_products(others, drawn.T)
-            weighted = scaled(design.conj(), weights[:, None])
-            fibres = self.tensor.by_fibre[mode]
-            rhs = _read(fibres, mode, self.shape[mode], drawn, weights > 0, weighted)
-            return Equations(matmul(weighted.T, design), rhs.T).padded(factors[mode].shape[1])
-
-        return turn.switch(of_mode), scratch
+    def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
+        others = [f.T for f in without(factors, mode)]
+        bits = draws.bits(seed, mode, (len(others), self.rows))
+        drawn, weights = _merged(*exact_rows(others, bits))
+        design = row_products(others, drawn.T)
+        weighted, fibres = scaled(design.conj(), weights[:, None]), self.tensor.by_fibre[mode]
+        rhs = _read(fibres, mode, self.shape[mode], drawn, weights > 0, weighted)
+        return Equations(matmul(weighted.T, design), rhs.T)
 
 
 def _merged(rows: Sequence[jax.Array], chances: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -134,4 +124,4 @@ def _read(
     data = fibres, drawn, rows, ends, stops.astype(np.int32)
     # Only a collision reads an entry twice.
     most = 2 * len(fibres.values) // _CHUNK + 1
-    return scan_while(step, lambda s: s[0] < s[1], first, data, most, keep_values=False)[0][2]
+    return run(step, first, data, lambda s, _: s[0] >= s[1], most).state[2]

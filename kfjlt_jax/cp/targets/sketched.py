@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.export import tagged
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations, Target
@@ -18,29 +18,21 @@ from kfjlt_jax.multilinear.modes import Factors, Shape
 class Sampler(Protocol):
     """A way to sketch a tensor's problems."""
 
-    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> Any:
-        """The random choices, in a form that is the same for every `mode`, which may be traced."""
-
-    def read(self, drawn: Any, mode: int) -> Sample:
-        """The sample of that mode."""
+    def sample(self, seed: jax.Array, mode: int, factors: Any) -> Sample:
+        """A few rows of one mode's problem. Some samplers draw them to suit the `factors`."""
 
 
-def sample(sampler: Sampler, seed: jax.Array, mode: int, factors: Any = None) -> Sample:
-    return sampler.read(sampler.draw(seed, mode, factors), mode)
-
-
+@tagged("Kept")
 class Kept(NamedTuple):
     """Samples that were drawn once, by mode."""
 
     samples: dict[int, Sample]
 
-    def draw(self, seed: jax.Array, mode: jax.Array | int, factors: Any) -> None:
-        return None
-
-    def read(self, drawn: None, mode: int) -> Sample:
+    def sample(self, seed: jax.Array, mode: int, factors: Any) -> Sample:
         return self.samples[mode]
 
 
+@tagged("Sketched")
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sketched:
@@ -56,30 +48,21 @@ class Sketched:
     total: jax.Array
     shape: Shape = dataclasses.field(metadata=STATIC)
 
-    def scratch(self, factors: jax.Array) -> None:
-        return None
-
-    def equations(
-        self, factors: jax.Array, turn: Turn, seed: jax.Array, scratch: Any
-    ) -> tuple[Equations, Any]:
-        drawn = self.sampler.draw(seed, turn.mode, factors)
-
-        def of_mode(mode: int) -> Equations:
-            return self.sampler.read(drawn, mode).equations(factors).padded(factors.shape[2])
-
-        return turn.switch(of_mode), scratch
+    def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
+        return self.sampler.sample(seed, mode, factors).equations(factors)
 
     def residual(self, model: Model) -> jax.Array:
         estimates = [probe.residual(model, mode) for mode, probe in self.probes.items()]
         return sum(estimates, jnp.zeros_like(self.total)) / len(estimates) + self.outside
 
-    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+    def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         return tuple(self.fibres_of(mode, factors, seed) for mode in range(len(self.shape)))
 
-    def fibres_of(self, mode: int, factors: jax.Array, seed: jax.Array) -> jax.Array:
-        return sample(self.sampler, draws.child(seed, draws.Stream.FIBRES), mode, factors).fibres
+    def fibres_of(self, mode: int, factors: Factors, seed: jax.Array) -> jax.Array:
+        return self.sampler.sample(draws.child(seed, draws.Stream.FIBRES), mode, factors).fibres
 
 
+@tagged("PartlySketched")
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class PartlySketched:
@@ -97,22 +80,14 @@ class PartlySketched:
     def total(self) -> jax.Array:
         return self.sketched.total
 
-    def scratch(self, factors: jax.Array) -> None:
-        return None
-
-    def equations(
-        self, factors: jax.Array, turn: Turn, seed: jax.Array, scratch: Any
-    ) -> tuple[Equations, Any]:
-        def of_mode(mode: int) -> Equations:
-            target = self.sketched if mode in self.sampled else self.exact
-            return target.equations(factors, Turn((mode,)), seed, ())[0]
-
-        return turn.switch(of_mode), scratch
+    def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
+        target = self.sketched if mode in self.sampled else self.exact
+        return target.equations(factors, mode, seed)
 
     def residual(self, model: Model) -> jax.Array:
         return self.sketched.residual(model)
 
-    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+    def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         return tuple(
             self.sketched.fibres_of(mode, factors, seed) if mode in self.sampled else sums
             for mode, sums in enumerate(self.exact.fibres(factors, seed))

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import math
-import operator
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +10,24 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax._jax.turns import Turn
-from kfjlt_jax._numerics import abs2, gram_of, matmul, scaled
+from kfjlt_jax._numerics import abs2, gram_of, matmul, safe_divide, scaled
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import Equations, SparseTarget
+from kfjlt_jax.cp.model import Model, unit_rows
+from kfjlt_jax.cp.targets.base import Equations, Noise, khatri_rao_gram
 from kfjlt_jax.lookup import model_entries
 from kfjlt_jax.multilinear.blocks import Blocks, Term, each_part, slice_sums
-from kfjlt_jax.multilinear.modes import Factors, Shape, padded, unstack, without
+from kfjlt_jax.multilinear.modes import Factors, Shape, padded, replaced, unstack, without
 from kfjlt_jax.multilinear.neighbours import neighbour_sums
 
 # In roundings of a squared norm, what is lost where two of them are subtracted.
 _ROUNDINGS = 2
+# So many terms are tried as seeds, each after so many sweeps of the power method.
+_SEEDS, _POWER_SWEEPS = 8, 3
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Entries(SparseTarget):
+class Entries:
     """The entries `(part, entry)`, with one part for each device, and each mode's layout of them.
 
     `values` are already divided by `scale`. `seen` is zero where a place holds no entry: in
@@ -49,48 +48,36 @@ class Entries(SparseTarget):
         return self.values.dtype
 
     @property
-    def observed(self) -> jax.Array | float:
-        return min(float(math.prod(self.shape)), float(jnp.finfo(self.dtype).max))
+    def noise(self) -> Noise:
+        """Noise on a few entries is far from white, and nothing is known of it."""
+        return Noise(0.0, 0.0, 8 * _ROUNDINGS * float(jnp.finfo(self.dtype).eps))
 
-    @property
-    def resolution(self) -> jax.Array:
-        return 8 * _ROUNDINGS * float(jnp.finfo(self.dtype).eps) * self.total
-
-    def coverage(self, factors: jax.Array) -> jax.Array | float:
+    def coverage(self, factors: Factors) -> jax.Array | float:
         return 1.0
 
-    def scratch(self, factors: Any) -> None:
-        return None
-
-    def sums(self, term: Term, arranged: jax.Array, factors: Any, mode: int) -> jax.Array:
+    def sums(self, term: Term, arranged: jax.Array, factors: Factors, mode: int) -> jax.Array:
         """`slice_sums` for one mode, with the conjugates of the other modes' rows."""
-        others = [rows.conj().T for rows in without(unstack(factors, self.shape), mode)]
+        others = [rows.conj().T for rows in without(factors, mode)]
         return slice_sums(term, self.layouts[mode], arranged, others, self.shape[mode])
 
-    def _mttkrp(self, factors: Any, mode: int) -> jax.Array:
+    def mttkrp(self, factors: Factors, mode: int) -> jax.Array:
         return self.sums(lambda v, rows: v[:, None] * rows, self.arranged[mode], factors, mode).T
 
-    def mttkrp(self, factors: Any, turn: Turn, scratch: Any) -> tuple[jax.Array, Any]:
-        return turn.switch(lambda k: padded(self._mttkrp(factors, k), factors[k].shape[1])), scratch
+    def mttkrps(self, factors: Factors) -> Factors:
+        return tuple(self.mttkrp(factors, mode) for mode in range(len(self.shape)))
 
-    def mttkrps(self, factors: Any) -> Factors:
-        return tuple(self._mttkrp(factors, mode) for mode in range(len(self.shape)))
-
-    def mttkrps_change(self, tangent: Self, factors: jax.Array) -> Factors:
+    def mttkrps_change(self, tangent: Self, factors: Factors) -> Factors:
         def of_values(arranged: tuple[jax.Array, ...]) -> Factors:
             return dataclasses.replace(self, arranged=arranged).mttkrps(factors)
 
         return jax.jvp(of_values, (self.arranged,), (tangent.arranged,))[1]
 
-    def equations(
-        self, factors: Any, turn: Turn, seed: jax.Array, scratch: Any
-    ) -> tuple[Equations, Any]:
-        gram = turn.switch(lambda k: _gram(without(unstack(factors, self.shape), k)))
-        return Equations(gram, self.mttkrp(factors, turn, scratch)[0]), scratch
+    def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
+        return Equations(khatri_rao_gram(factors, mode), self.mttkrp(factors, mode))
 
     def fitted(self, model: Model) -> jax.Array:
         """The model at the entries, times `seen`."""
-        columns = [rows.T for rows in unstack(model.factors, self.shape)]
+        columns = [rows.T for rows in model.factors]
         at = functools.partial(model_entries, model.weights.astype(self.dtype), columns)
         return scaled(each_part(at, self.indices), self.seen)
 
@@ -100,19 +87,39 @@ class Entries(SparseTarget):
         What rounding could explain of it is left out, so an exact model is still seen to improve.
         """
         fitted, eps = self.fitted(model), float(jnp.finfo(self.dtype).eps)
-        at_zeros = model_squares(model, self.shape) - jnp.sum(abs2(fitted))
+        at_zeros = model_squares(model) - jnp.sum(abs2(fitted))
         rounding = _ROUNDINGS * eps * (self.total + jnp.sum(model.weights**2))
         return jnp.sum(abs2(self.values - fitted)) + jnp.maximum(at_zeros - rounding, 0)
 
     def deflated(self, model: Model) -> "tuple[Entries, Model]":
         return self, model
 
-    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+    def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         """Random sums of each mode's fibres. Unit rows would underflow in a vast tensor."""
-        tests = draws.rows(seed, draws.Stream.FIBRES, 2 * factors.shape[1], self.shape, self.dtype)
+        tests = draws.rows(seed, draws.Stream.FIBRES, 2 * len(factors[0]), self.shape, self.dtype)
         return self.mttkrps(tuple(f * f.shape[1] ** 0.5 for f in unstack(tests, self.shape)))
 
-    def leads(self, model: Model, seed: jax.Array, count: int, signed: bool) -> jax.Array:
+    def seeds(self, model: Model, seed: jax.Array, signed: bool) -> tuple[jax.Array, Factors]:
+        """A single entry says little of its component, so the power method spreads it."""
+        gap, rest = self.deflated(model)
+
+        def sweep(found: Model, _: None) -> tuple[Model, None]:
+            for mode, old in enumerate(found.factors):
+                pairs = zip(found.factors, rest.factors, strict=True)
+                grams = (gram_of(*pair) for pair in without(list(pairs), mode))
+                overlaps = functools.reduce(jnp.multiply, grams)
+                fitted = matmul(scaled(overlaps, rest.weights[None]), rest.factors[mode])
+                rows = gap.mttkrp(found.factors, mode) - fitted
+                sizes, rows = unit_rows(rows if signed else jnp.maximum(rows, 0), old)
+                found = Model(sizes, replaced(found.factors, mode, rows))
+            return found, None
+
+        terms = unstack(self._entries(model, seed, _SEEDS, signed), self.shape)
+        first = Model(jnp.zeros_like(model.weights, shape=_SEEDS), terms)
+        sizes, terms = lax.scan(sweep, first, length=_POWER_SWEEPS)[0]
+        return safe_divide(sizes**2, self.coverage(terms) * jnp.ones_like(sizes)), terms
+
+    def _entries(self, model: Model, seed: jax.Array, count: int, signed: bool) -> jax.Array:
         """Entries of the residual: large ones, ones with large neighbours, and drawn ones.
 
         A random term has next to no overlap with a component on a few indices. Yet no single entry
@@ -126,11 +133,11 @@ class Entries(SparseTarget):
             logs = sum(jnp.log(jnp.maximum(own, 0)) for own in [sizes, *sums])
             return jnp.exp(logs / (len(modes) + 1))
 
-        chance = (draws.bits(seed, draws.Stream.RIVALS, sizes.shape) >> 8).astype(sizes.dtype) + 1
+        chance = (draws.bits(seed, draws.Stream.SEEDS, sizes.shape) >> 8).astype(sizes.dtype) + 1
         keys = sizes, each_part(support, self.indices, sizes), sizes / chance
         picked = jnp.concatenate([self._best(own, count // 4) for own in keys])
         single = jax.nn.one_hot(picked.T, max(self.shape), dtype=sizes.dtype)
-        drawn = draws.rows(seed, draws.Stream.RIVALS, count - len(picked), self.shape, self.dtype)
+        drawn = draws.rows(seed, draws.Stream.SEEDS, count - len(picked), self.shape, self.dtype)
         return jnp.concatenate([single, jnp.abs(drawn)], axis=1).astype(self.dtype)
 
     def _best(self, keys: jax.Array, count: int) -> jax.Array:
@@ -144,14 +151,7 @@ class Entries(SparseTarget):
         by_part = jnp.take_along_axis(self.indices, places[..., None], 1, mode="clip")
         return jnp.take_along_axis(by_part, largest.argmax(0)[None, :, None], 0)[0]
 
-    def rough_leads(self, model: Model, seed: jax.Array, count: int) -> jax.Array:
-        return self.leads(model, seed, count, signed=True)
 
-
-def _gram(factors: Factors) -> jax.Array:
-    return functools.reduce(operator.mul, map(gram_of, factors))
-
-
-def model_squares(model: Model, shape: Shape) -> jax.Array:
+def model_squares(model: Model) -> jax.Array:
     """The model's squared norm."""
-    return matmul(matmul(_gram(unstack(model.factors, shape)).real, model.weights), model.weights)
+    return matmul(matmul(khatri_rao_gram(model.factors).real, model.weights), model.weights)

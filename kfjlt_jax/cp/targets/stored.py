@@ -2,21 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.pytrees import pytree
-from kfjlt_jax._jax.turns import Turn
 from kfjlt_jax._numerics import abs2, row_squares, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import Equations
+from kfjlt_jax.cp.targets.base import Equations, Noise
 from kfjlt_jax.cp.targets.masked import determined, scarcity
 from kfjlt_jax.cp.targets.sparse import Entries
-from kfjlt_jax.multilinear.modes import Factors, padded, unstack
+from kfjlt_jax.multilinear.modes import Factors, unstack
 from kfjlt_jax.multilinear.neighbours import neighbour_sums
 from kfjlt_jax.multilinear.subspace import orthonormal
 
@@ -38,25 +36,20 @@ class Stored(Entries):
     slices: jax.Array  # that hold any, over all modes
 
     @property
-    def observed(self) -> jax.Array:
-        return self.count
+    def noise(self) -> Noise:
+        pull = self.slices / self.count
+        return super().noise._replace(term=len(self.shape) * pull, pull=pull)
 
-    def coverage(self, factors: jax.Array) -> jax.Array:
-        squares = unstack(abs2(factors), self.shape)
+    def coverage(self, factors: Factors) -> jax.Array:
+        squares = tuple(map(abs2, factors))
         sums = self.sums(lambda w, rows: w[:, None] * rows, self.arranged_seen[0], squares, 0)
         return jnp.sum(sums.T * squares[0], axis=1)
 
-    def equations(
-        self, factors: Any, turn: Turn, seed: jax.Array, scratch: Any
-    ) -> tuple[Equations, Any]:
-        def grams(mode: int) -> jax.Array:
-            sums = self.sums(_outer, self.arranged_seen[mode], factors, mode)
-            return padded(sums, factors[mode].shape[1], axis=0)
-
+    def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
+        grams = determined(self.sums(_outer, self.arranged_seen[mode], factors, mode))
         share, rank = 1 / self.weight, jnp.sum(row_squares(factors[0]) > 0)
         ridge = self.weight * scarcity(share, self.count / self.slices, rank)
-        rhs = self.mttkrp(factors, turn, scratch)[0]
-        return Equations(determined(turn.switch(grams)), rhs, ridge), scratch
+        return Equations(grams, self.mttkrp(factors, mode), ridge)
 
     def residual(self, model: Model) -> jax.Array:
         return jnp.sum(abs2(self.values - self.fitted(model)))
@@ -67,7 +60,7 @@ class Stored(Entries):
         gap = dataclasses.replace(self, values=gaps, arranged=arranged)
         return gap, model._replace(weights=jnp.zeros_like(model.weights))
 
-    def fibres(self, factors: jax.Array, seed: jax.Array) -> Factors:
+    def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         """Subspace iteration on each unfolding's Gram matrix, without its diagonal.
 
         With so many gaps the diagonal dwarfs the rest, and says only where the entries are.
@@ -82,7 +75,7 @@ class Stored(Entries):
             own = enumerate(orthonormal(rows))
             return jnp.stack([lax.map(functools.partial(pulled, k), basis) for k, basis in own])
 
-        rows = draws.rows(seed, draws.Stream.FIBRES, factors.shape[1], self.shape, self.dtype)
+        rows = draws.rows(seed, draws.Stream.FIBRES, len(factors[0]), self.shape, self.dtype)
         return unstack(lax.fori_loop(0, _POWER_STEPS, step, rows), self.shape)
 
 

@@ -1,4 +1,4 @@
-"""The unrolled derivative of a large tensor's last few sweeps, which is written by hand."""
+"""The unrolled derivative of a large tensor's last few sweeps."""
 
 import jax
 import jax.numpy as jnp

@@ -1,0 +1,63 @@
+"""What changes in a run of sweeps while the model has more components than its rank.
+
+Left alone, three components may share the work of two, and then none looks spare. A penalty on the
+sum of the weights removes such redundancy. The objective is ‖residual‖ + μ · Σ weights, as in the
+square-root lasso, with μ at the level that noise would just overcome.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from kfjlt_jax._numerics import safe_divide
+from kfjlt_jax.cp.sweep.stopping import Watch
+
+SPARES = 2
+# The spares get so many sweeps, and between those until no wanted component turns by this square.
+_FEWEST_SWEEPS, MOST_SWEEPS, _STILL = 8, 30, 1e-3
+# In a swamp the last sweep's gain understates what is to come.
+_SWAMP = 4
+# A refit has about this many times its last gain still to make.
+_HOLD = 4
+
+
+class Spares(NamedTuple):
+    """What a search asks of one run. While spares are not `present`, it has no penalty."""
+
+    wanted: jax.Array  # in a batch, a fit that has ended must not hold up the others
+    present: jax.Array
+    rank: jax.Array
+    level: jax.Array  # μ
+    dropped: jax.Array  # the squared error that pruning has just added
+    tolerance: jax.Array  # the squared error that the run may leave to be gained
+
+    def penalty(self, weights: jax.Array, total: jax.Array) -> jax.Array:
+        """As a relative error, for a tensor of this squared norm."""
+        return jnp.where(self.present, safe_divide(self.level * weights.sum(), total**0.5), 0)
+
+    def ridge(self, weights: jax.Array, residual_norm: jax.Array) -> jax.Array:
+        """The penalty as a ridge for each component. It stays below 1, so none is lost for good."""
+        pull = self.level * residual_norm
+        return jnp.where(self.present & (weights > 0), pull / (weights + pull), 0)
+
+    def proximal(self, weights: jax.Array, decrease: jax.Array) -> jax.Array:
+        """Damping for each component, while the sweeps gain more than it weighs.
+
+        Dropping part of a strong component leaves a large residual, which would capture the weak.
+        """
+        return jnp.where(self.present, 0, safe_divide(_HOLD * decrease, weights**2))
+
+    def watched(
+        self,
+        watch: Watch,
+        sweeps: jax.Array,
+        remaining: jax.Array,
+        weights: jax.Array,
+        turns: jax.Array,
+    ) -> Watch:
+        """The run ends once the heaviest components stand still. The others may fit noise."""
+        heaviest = jnp.sum(weights[:, None] < weights[None], axis=1, dtype=jnp.int32) < self.rank
+        still = (sweeps >= _FEWEST_SWEEPS) & (watch.settled | jnp.all(~heaviest | (turns < _STILL)))
+        settled = watch.settled & ~(_SWAMP * remaining > self.tolerance)
+        return watch._replace(settled=jnp.where(self.present, still, settled))
