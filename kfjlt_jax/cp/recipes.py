@@ -32,6 +32,8 @@ from kfjlt_jax.cp.targets.makers import Maker
 # The cheaper the sweeps, the more patience they get. On a core only the error within it counts,
 # which is a few times smaller on real data, and far smaller where the rest is noise.
 _BRISK, _ON_A_CORE, _PATIENT = Stalled(6e-3, 1), Stalled(6e-3, 2), Stalled(1e-4, 3)
+# Nonnegative components take long to share out the mean of real data.
+_ON_A_BOUNDED_CORE = Stalled(1e-3, 2)
 # The terms of real counts fall off so slowly that components go on trading places for hundreds of
 # sweeps.
 _ON_COUNTS = Stalled(2e-2, 1)
@@ -142,7 +144,8 @@ def main_sweep(traits: Traits, options: Options) -> Sweep:
 
 
 def _core(traits: Traits, options: Options) -> Stage:
-    width, sweep = core_width(traits, options), Sweep(options.modes, _ON_A_CORE)
+    rule = _ON_A_BOUNDED_CORE if options.modes.nonnegative else _ON_A_CORE
+    width, sweep = core_width(traits, options), Sweep(options.modes, rule)
     assert width
     core = Core(GaussNewton(_ON_A_CORE) if gauss_newton_pays(traits, options) else sweep, width)
     return FilledCore(core, ROWS_PER_COMPONENT * capacity(options.rank)) if traits.masked else core

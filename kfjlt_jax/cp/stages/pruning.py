@@ -39,19 +39,19 @@ def _costs(grams: jax.Array, energies: jax.Array, kept: jax.Array) -> Costs:
 
 
 def pruned(
-    model: Model, rank: jax.Array, coverage: jax.Array | float, noise: jax.Array
+    model: Model, rank: jax.Array, coverage: jax.Array | float, faint: jax.Array
 ) -> tuple[Model, jax.Array, Costs]:
     """The model less its cheapest components beyond the `rank`, which go one at a time.
 
-    Those that fit only `noise` go first, and then redundant ones.
-    Also gives the most that one of those cost, and the costs of the rest, in no order.
+    Those that cost under `faint` go first, and then redundant ones. Also gives the most that a
+    dropped one cost, and the costs of the rest, in no order.
     """
     grams, energies = jnp.stack(list(map(gram_of, model.factors))), coverage * model.weights**2
     slots = jnp.arange(len(energies), dtype=jnp.int32)
 
     def drop(kept: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, Costs]]:
         costs, spare = _costs(grams, energies, kept), kept.sum(dtype=jnp.int32) > rank
-        likely = jnp.where(costs.most < noise, 0, costs.least) + _TIE * costs.most
+        likely = jnp.where(costs.most < faint, 0, costs.least) + _TIE * costs.most
         cheapest = jnp.max(jnp.where(likely == likely.min(), slots, 0))
         return kept & ~(spare & (slots == cheapest)), (kept, costs)
 

@@ -87,9 +87,9 @@ class OneRound:
 
         noise = (whole.noise.term + self.blur) * state.error**2 + whole.noise.rounding
         noise, coverage = noise * whole.total, whole.coverage(state.model.factors)
-        model, worth, costs = pruned(
-            state.model, state.rank, coverage, jnp.where(now.number == 0, jnp.inf, noise)
-        )
+        # A sample blurs the lesser cost, and real data does better by the greater.
+        faint = jnp.full_like(noise, jnp.inf) if self.blur else noise
+        model, worth, costs = pruned(state.model, state.rank, coverage, faint)
         alike = (EAGER * worth > costs.most.min()) & (_REDUNDANT * worth < costs.least.min())
         found = jnp.where((worth > _STRUCTURE * noise) & alike, worth, 0)
         found = jnp.where(now.number == 0, found, state.found)
@@ -146,9 +146,7 @@ class Rounds(OneRound):
 
         # A term that is larger than this would have shown in the directions that the fit read.
         hidden = jnp.where(white, _STRUCTURE * residual / statistics.geometric_mean(whole.shape), 0)
-        lost = jnp.where(
-            self.thorough | dominant | (~white & (not self.cored)), EAGER * residual, hidden
-        )
+        lost = jnp.where(self.thorough | dominant | (~white & (not self.cored)), residual, hidden)
         doubt = (now.number > 0) | ((costs.least.min() < lost) & (residual > rounding))
         bar = jnp.where(white | dominant, costs.least.min() / EAGER, costs.most.min() / self.margin)
         ended = now._replace(bar=bar, running=jnp.zeros_like(doubt), doubt=doubt)
