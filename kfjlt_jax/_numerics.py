@@ -1,9 +1,11 @@
 """Numerical guards, each with its reason."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 # GPUs and TPUs round the inputs of a product unless told not to.
@@ -12,7 +14,14 @@ einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 Axis = int | tuple[int, ...] | None
 # Work on a factor with more indices than this takes time worth compiling for.
-LONG = 4096
+_LONG = 4096
+
+
+def scrambled(words: Any) -> Any:
+    """The finaliser of MurmurHash3: a bijection of 32-bit words in which each bit affects all."""
+    words = (words ^ words >> 16) * np.uint32(0x85EBCA6B)
+    words = (words ^ words >> 13) * np.uint32(0xC2B2AE35)
+    return words ^ words >> 16
 
 
 def abs2(x: jax.Array) -> jax.Array:
@@ -57,7 +66,7 @@ def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
     compiles to three for each length, and kernels are what a solver's compile time goes on. Only
     long rows repay them.
     """
-    if a.shape[-1] > LONG:
+    if a.shape[-1] > _LONG:
         return jnp.sum((a.conj() * b).real, axis=-1)
     return diagonal(gram_of(a, b))
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._numerics import scrambled
 from kfjlt_jax.inputs.arrays import real_dtype
 
 
@@ -32,26 +33,19 @@ def seed_from(key: jax.Array) -> jax.Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def _scramble(x: jax.Array) -> jax.Array:
-    """The finaliser of MurmurHash3: a bijection in which each bit affects every other."""
-    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
-    return x ^ (x >> 16)
-
-
 def hashed_seed(key: jax.Array) -> jax.Array:
     """The seed of a fit: a hash of the key's own words, which compiles faster than a draw."""
     first = second = jnp.asarray(0x9E3779B9, jnp.uint32)
     for word in jax.random.key_data(key):
-        first = _scramble(first ^ word) + second
-        second = _scramble(second ^ first)
+        first = scrambled(first ^ word) + second
+        second = scrambled(second ^ first)
     return jnp.stack([first, second])
 
 
 def words(seed: jax.Array, stream: jax.Array | int, position: jax.Array) -> jax.Array:
     """A uniform 32-bit word at each position, unrelated between seeds and between streams."""
-    salt = _scramble(seed[0] + jnp.asarray(stream).astype(jnp.uint32))
-    return _scramble(_scramble(position.astype(jnp.uint32) ^ seed[1]) + salt)
+    salt = scrambled(seed[0] + jnp.asarray(stream).astype(jnp.uint32))
+    return scrambled(scrambled(position.astype(jnp.uint32) ^ seed[1]) + salt)
 
 
 def bits(seed: jax.Array, stream: jax.Array | int, shape: Sequence[int]) -> jax.Array:
@@ -61,7 +55,7 @@ def bits(seed: jax.Array, stream: jax.Array | int, shape: Sequence[int]) -> jax.
 
 def child(seed: jax.Array, number: jax.Array | int) -> jax.Array:
     """A seed of its own for a start, a sweep or a round."""
-    return _scramble(seed + _scramble(jnp.asarray(number).astype(jnp.uint32) + 1))
+    return scrambled(seed + scrambled(jnp.asarray(number).astype(jnp.uint32) + 1))
 
 
 def _by_mode(x: jax.Array, shape: Sequence[int]) -> tuple[jax.Array, ...]:

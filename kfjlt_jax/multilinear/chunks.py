@@ -131,8 +131,9 @@ def _product(leading: bool) -> Callable[[Lazy, jax.Array], jax.Array]:
 
 
 def lazy_end(rows: jax.Array, tensor: Lazy, leading: bool, sharded: bool) -> jax.Array:
-    """`contract_end` over one of the `halves`, on one device."""
-    assert not sharded
+    """`contract_end` over one of the `halves`."""
+    if sharded:
+        return contract_end(rows, tensor.formed(), leading, sharded)
     return _product(leading)(tensor, rows)
 
 

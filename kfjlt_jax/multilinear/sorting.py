@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._numerics import scrambled
+
 
 def known(indices: jax.Array) -> Any:
     """`indices` as a NumPy array, unless they are traced."""
@@ -61,9 +63,7 @@ def hashes(indices: Any) -> Any:
     """A 32-bit word for each row of `indices`, the same from NumPy and from JAX."""
     words = indices[:, 0].astype(np.uint32)
     for k in range(1, indices.shape[1]):
-        words = (words ^ words >> 16) * np.uint32(0x85EBCA6B)
-        words = (words ^ words >> 13) * np.uint32(0xC2B2AE35)
-        words = (words ^ words >> 16) + indices[:, k].astype(np.uint32)
+        words = scrambled(words) + indices[:, k].astype(np.uint32)
     return words
 
 

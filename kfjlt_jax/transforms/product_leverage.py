@@ -23,7 +23,7 @@ from jax import lax
 from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._jax.lapack import unbatched_on_cpu
 from kfjlt_jax._jax.promotion import norms, over, product, ratio, times
-from kfjlt_jax._numerics import adjoint, binary_scale, einsum, matmul
+from kfjlt_jax._numerics import adjoint, binary_scale, einsum, matmul, scrambled
 from kfjlt_jax.transforms.chunks import in_steps, step_indices
 
 # The first step chooses among this many nodes. One matrix product weighs them for all samples,
@@ -205,8 +205,5 @@ def _choose(scores: jax.Array, word: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _next_word(word: jax.Array) -> jax.Array:
-    """A permutation of the 32-bit words that leaves no pattern: MurmurHash3's last step."""
-    word += np.uint32(0x9E3779B9)
-    word = (word ^ word >> 16) * np.uint32(0x85EBCA6B)
-    word = (word ^ word >> 13) * np.uint32(0xC2B2AE35)
-    return word ^ word >> 16
+    """A permutation of the 32-bit words that leaves no pattern."""
+    return scrambled(word + np.uint32(0x9E3779B9))

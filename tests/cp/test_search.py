@@ -110,6 +110,13 @@ def test_a_given_start_with_a_split_and_a_dead_component_is_mended():
     assert solved(kf.cp_als(KEY, X, rank, init=start))
 
 
+def test_a_warm_start_on_real_data_stops_soon():
+    X = pines()[:60, :60, ::4]
+    fit = kf.cp_als(KEY, X, 8, init=kf.cp_als(KEY, X, 8))
+    assert fit.status == kf.Status.CONVERGED
+    assert fit.n_sweeps < 200
+
+
 @pytest.mark.parametrize("seed", [132, 228])
 def test_a_large_offset_behind_a_mask_takes_one_component(seed):
     problem = family.problem(seed)

@@ -105,13 +105,18 @@ def test_mistakes_are_named(fitted):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_digits_are_classified_in_a_searched_pipeline():
     images, labels = (own[:1796] for own in load_digits(return_X_y=True))
     reduce = CPDecomposition(sample_shape=(8, 8), l2=1e-4, random_state=0)
     pipeline = make_pipeline(reduce, StandardScaler(), LogisticRegression(max_iter=1000))
-    search = GridSearchCV(pipeline, {"cpdecomposition__n_components": [2, 20]}, cv=2, refit=False)
-    assert search.fit(images, labels).best_params_ == {"cpdecomposition__n_components": 20}
-    assert search.best_score_ > 0.88
+    # The score moves by a percent from key to key.
+    keys = {"cpdecomposition__n_components": [20], "cpdecomposition__random_state": range(8)}
+    search = GridSearchCV(
+        pipeline, [{"cpdecomposition__n_components": [2]}, keys], cv=2, refit=False
+    )
+    assert search.fit(images, labels).best_params_["cpdecomposition__n_components"] == 20
+    assert search.cv_results_["mean_test_score"][1:].mean() > 0.88
 
 
 @pytest.mark.slow

@@ -106,11 +106,14 @@ class OneRound:
 class Rounds(OneRound):
     """More rounds on the whole tensor, while a component may be lost.
 
-    The first spares tell two kinds of data apart. If they found nothing but noise, the components
+    The first spares tell two kinds of data apart. If they `found` nothing but noise, the components
     stand out from it: the fit is run until the weakest has settled, and seeds are sought if one
     could hide. In real data every spare finds about as much as the last component, so none is lost.
-    Seeds take dozens of passes, and are then sought only if the search is `thorough`. One must be
-    worth the weakest component over the `margin`.
+    But half of a split component looks the same, so the residual must bear that out: on the core
+    of a fit that was `cored`, and otherwise in its seeds.
+
+    Seeds take dozens of passes, which a `thorough` search spends whenever an exchange could gain.
+    On real data one must be worth the weakest component over the `margin`.
     """
 
     nonnegative: tuple[int, ...]
@@ -168,6 +171,7 @@ class Rounds(OneRound):
         seed = draws.child(best.seed, now.number)
         worths, seeds = whole.seeds(best.model, seed, self.signed)
         seeds = tuple(jnp.abs(s) if k in self.nonnegative else s for k, s in enumerate(seeds))
+        # If the last seed is noise, the data is not what the first spares took it for.
         refuted = (best.found > 0) & (worths[-1] < _STRUCTURE * white)
         running = hopeful & (worths.max() > jnp.maximum(now.bar, noise)) & ~refuted
         best = best._replace(found=jnp.where(refuted, 0, best.found))

@@ -48,7 +48,7 @@ class State(NamedTuple):
     cut_short: jax.Array  # whether `max_sweeps` ended the main run
     settled: jax.Array  # whether the last run ended by its own rule
     cored: jax.Array  # whether the model is the best in a core's directions, until the polish
-    found: jax.Array  # what the last spares were worth, if it was more than noise
+    found: jax.Array  # what the first spares were worth, or 0 if the residual is known to be noise
 
     def after(self, last: Iterate) -> "State":
         """With the outcome of a run."""
@@ -80,7 +80,8 @@ def blank_state(given: Model, length: int, rank: jax.Array, seed: jax.Array) -> 
     """The state before any stage, with a history of this `length`."""
     zero, history = (jnp.zeros_like(given.weights, shape=shape) for shape in ((), length))
     count, no, one = zero.astype(jnp.int32), zero > 0, zero + 1
-    return State(given, given, rank, count, seed, one, one, zero, count, history, no, no, no, zero)
+    some = zero + jnp.finfo(zero.dtype).tiny
+    return State(given, given, rank, count, seed, one, one, zero, count, history, no, no, no, some)
 
 
 def follow(stages: Sequence[Stage], state: State, tensor: Prepared) -> State:
