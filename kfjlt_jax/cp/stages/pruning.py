@@ -52,7 +52,8 @@ def pruned(
     def drop(kept: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, Costs]]:
         costs, spare = _costs(grams, energies, kept), kept.sum(dtype=jnp.int32) > rank
         likely = jnp.where(costs.most < faint, 0, costs.least) + _TIE * costs.most
-        cheapest = jnp.max(jnp.where(likely == likely.min(), slots, 0))
+        # One goes even if the costs are not finite, or the rounds would never end.
+        cheapest = jnp.max(jnp.where(kept & ~(likely > likely.min()), slots, 0))
         return kept & ~(spare & (slots == cheapest)), (kept, costs)
 
     kept, (most, least) = lax.scan(drop, model.live, length=SPARES + 1)[1]
