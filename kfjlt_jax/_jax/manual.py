@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from kfjlt_jax._jax.linear_map import linear_map
 
@@ -23,16 +24,25 @@ def _varying(x: Any) -> frozenset[str]:
     return jax.typeof(x).manual_axis_type.varying
 
 
+def _as_shared(type: Any) -> Any:
+    return type.update(manual_axis_type=type.manual_axis_type.update(varying=frozenset()))
+
+
+# The identity, whose result is typed as shared. JAX's own casts go that way only by a collective.
+_shared = Primitive("as_shared")
+_shared.def_impl(lambda x: x)
+_shared.def_abstract_eval(_as_shared)
+mlir.register_lowering(_shared, lambda _, x: [x])
+batching.defvectorized(_shared)
+
+
 def _plain_cast(axes: Axes, to_varying: bool, x: jax.Array) -> jax.Array:
     if to_varying:
         return lax.pcast(x, axes, to="varying")
     if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-        words = _plain_cast(axes, to_varying, jax.random.key_data(x))
+        words = _shared.bind(jax.random.key_data(x))
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
-    specs = PartitionSpec()
-    unchecked = functools.partial(jax.shard_map, in_specs=specs, out_specs=specs, check_vma=False)
-    # What is computed unchecked has no such type. The compiler removes the selection.
-    return unchecked(lambda x: lax.select(True, x, x), axis_names=frozenset())(x)
+    return _shared.bind(x)
 
 
 _cast = jax.custom_jvp(_plain_cast, nondiff_argnums=(0, 1))

@@ -11,6 +11,7 @@ from kfjlt_jax._jax.cpu import computed_once
 from kfjlt_jax._jax.keys import for_each_key
 
 DISTRIBUTIONS = ("gaussian", "rademacher", "sparse", "very_sparse")
+_ABOVE_MINUS_ONE = np.nextafter(np.float32(-1), np.float32(0))
 
 
 def random_signs(key: jax.Array, shape: Sequence[int], dtype: DTypeLike) -> jax.Array:
@@ -23,7 +24,9 @@ def random_entries(
 ) -> jax.Array:
     """Independent entries from `dist`. `length` is the n in the very sparse density 1/√n."""
     if dist == "gaussian":
-        draws = jax.random.normal(key, shape, np.float32)
+        # `jax.random.normal` draws the same by default, but a setting of JAX changes its method.
+        uniform = jax.random.uniform(key, shape, np.float32, _ABOVE_MINUS_ONE, np.float32(1))
+        draws = np.float32(2**0.5) * jax.lax.erf_inv(uniform)
         # Fused into what uses them their last bit may change, which a wider type would show.
         return draws if draws.dtype == dtype else computed_once(draws).astype(dtype)
     if dist == "rademacher":

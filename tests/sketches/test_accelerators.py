@@ -1,5 +1,7 @@
 """The branches that a GPU or TPU takes, run on the CPU."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -15,9 +17,11 @@ KEY = jax.random.key(0)
 
 
 def loops(f, *args, platform):
-    """The loops of a program, but for those of the random generator."""
+    """The loops of a program, but for those of the random generator and of running sums."""
     module = jax.export.export(jax.jit(f), platforms=[platform])(*args).mlir_module()
-    functions = (text for text in module.split("func.func") if "threefry" not in text[:40])
+    functions = (
+        f for f in module.split("func.func") if not re.search("threefry|chlo.scan", f[:40])
+    )
     return sum(text.count("stablehlo.while") for text in functions)
 
 

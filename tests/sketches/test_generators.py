@@ -1,10 +1,13 @@
 """Under `vmap` the rbg generators draw a whole batch from its first key. A sketch must not."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 import kfjlt_jax as kf
+from kfjlt_jax.transforms.distributions import random_entries
 from tests.sketches.cases import MAKERS, SHAPE, assert_close, normal
 
 X = normal(*SHAPE)
@@ -38,3 +41,14 @@ def test_each_key_of_a_batch_gives_what_it_gives_alone(name):
 def test_the_adjoint_is_that_of_the_same_matrix():
     S, y = kf.random_projection(jax.random.key(0, impl="rbg"), SHAPE, 5), normal(5)
     assert np.vdot(S.adjoint(y), X) == pytest.approx(np.vdot(y, S(X)), rel=1e-5)
+
+
+def test_gaussian_entries_are_jaxs_default_whatever_its_method_is_set_to(request):
+    key = jax.random.key(3)
+    expected = jax.random.normal(key, (1000,), np.float32)
+    name = "jax_random_normal_mode"
+    if name in jax.config.values:  # from JAX 0.12 on
+        request.addfinalizer(functools.partial(jax.config.update, name, jax.config.values[name]))
+        jax.config.update(name, "high")
+    found = random_entries(key, "gaussian", (1000,), 1000, np.float32)
+    np.testing.assert_array_equal(found, expected)
