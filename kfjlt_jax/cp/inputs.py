@@ -10,6 +10,7 @@ from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.options import Options, Traits, checked_options
+from kfjlt_jax.cp.reductions import directions
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.sparse_inputs import as_entries, with_fibres
 from kfjlt_jax.cp.strategy import choose_sketch
@@ -32,6 +33,9 @@ from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.observed import Observed, scale_total_and_share
 from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
+
+# Finding every mode's strongest directions holds at least so many copies of them.
+_STACKS = 4
 
 
 class Arrays(NamedTuple):
@@ -56,8 +60,8 @@ def checked_fit(
     key: jax.Array, data: Any, traits: Traits, rank: int, init: Any, l2: jax.Array, **given: Any
 ) -> tuple[Options, Arrays]:
     """The checks that need the data, as `describe` gives it."""
-    check_rank(rank, traits)
     start, init = as_start(init, traits, rank)
+    check_rank(rank, traits, start)
     options = checked_options(traits, rank, start=start, **given)
     data = sparse_data(data, traits, options) if traits.sparse else finite_data(data, traits)
     init = jax.tree.map(lambda x: x.astype(data.dtype), init)
@@ -155,7 +159,7 @@ def finite_data(data: Any, traits: Traits) -> Dense | Compressed:
     return target
 
 
-def check_rank(rank: int, traits: Traits) -> None:
+def check_rank(rank: int, traits: Traits, start: str) -> None:
     rows = traits.compressed_rows
     if rows is not None and rows < rank:
         raise ValueError(
@@ -163,8 +167,14 @@ def check_rank(rank: int, traits: Traits) -> None:
             f"Compress it with a larger m, about {200 * rank}."
         )
     grams = max(traits.shape) if traits.masked else 1
-    entries = rank * (rank * grams + len(traits.shape) * max(traits.shape))
-    check_fits((entries,), np.float32, f"A fit of rank {rank}", "Lower the rank.")
+    held = _STACKS * directions(rank) if start in ("svd", "both") else rank
+    entries = rank**2 * grams + held * len(traits.shape) * max(traits.shape)
+    check_fits(
+        (entries,),
+        np.float32,
+        f"A fit of rank {rank}",
+        "Lower the rank, or shorten the longest mode.",
+    )
 
 
 def as_start(init: Any, traits: Traits, rank: int) -> tuple[str, CP | None]:

@@ -14,7 +14,7 @@ from jax.experimental.sparse import BCOO
 
 import kfjlt_jax as kf
 from bench.family import match
-from bench.tables import flights
+from bench.tables import flights, skewed
 from tests.cp.reference import KEY, RANK, SHAPE, als, dense, error, gaussian, noisy_cp
 
 
@@ -147,6 +147,14 @@ def test_components_are_found_where_they_explain_little(init):
     fits = [kf.cp_als(jax.random.key(seed), x, 6, init=init) for seed in range(5)]
     assert all(fit.rel_error > 0.97 for fit in fits)
     assert min(match(fit.cp.factors, factors) for fit in fits) > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 5])
+def test_many_similar_components_are_not_lost_to_the_spares(seed):
+    """The best fits known explain 0.0119. Dropping strong components left these keys at 0.0112."""
+    fit = kf.cp_als(jax.random.key(seed), kf.Sparse(*skewed(500_000)), 25)
+    assert 1 - fit.rel_error > 0.0117
 
 
 @pytest.mark.slow
@@ -343,3 +351,10 @@ def test_it_lowers_for_accelerators(options):
     call = jax.jit(lambda x: kf.cp_als(KEY, x, 2, max_sweeps=5, **options).rel_error)
     exported = jax.export.export(call, platforms=["cuda", "tpu"])(listed(planted()[0]))
     assert "callback" not in exported.mlir_module()
+
+
+def test_the_memory_check_counts_the_start_of_a_long_mode(monkeypatch):
+    """The start of this fit holds over 2 GB, though its factors are 8 MB."""
+    monkeypatch.setattr("kfjlt_jax.inputs.checks.memory_bytes", lambda *_: 2**29)
+    with pytest.raises(ValueError, match="shorten the longest mode"):
+        kf.cp_als(KEY, kf.Sparse([[0, 0, 0]], [1.0], (2_000_000, 3, 3)), 1)

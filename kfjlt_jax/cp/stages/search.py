@@ -88,7 +88,8 @@ class OneRound:
         noise = (whole.noise.term + self.blur) * state.error**2 + whole.noise.rounding
         noise, coverage = noise * whole.total, whole.coverage(state.model.factors)
         # A sample blurs the lesser cost, and real data does better by the greater.
-        faint = jnp.full_like(noise, jnp.inf) if self.blur else noise
+        real = (now.number > 0) & (state.found > 0)
+        faint = jnp.where(real | bool(self.blur), jnp.inf, noise)
         model, worth, costs = pruned(state.model, state.rank, coverage, faint)
         alike = (EAGER * worth > costs.most.min()) & (_REDUNDANT * worth < costs.least.min())
         found = jnp.where((worth > _STRUCTURE * noise) & alike, worth, 0)
