@@ -21,7 +21,6 @@ SECTIONS = [
     "sampling",
     "general",
     "features",
-    "accelerator",
     "polynomial",
     "phases",
     "streaming",

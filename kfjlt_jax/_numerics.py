@@ -8,13 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-# GPUs and TPUs round the inputs of a product unless told not to.
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+from kfjlt_jax._dot import dot
+
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 Axis = int | tuple[int, ...] | None
 # Work on a factor with more indices than this takes time worth compiling for.
 _LONG = 4096
+
+
+def matmul(a: Any, b: Any) -> jax.Array:
+    """`a @ b` at full precision."""
+    if a.dtype != b.dtype or a.shape[:-2] != b.shape[:-2]:  # promotion or broadcasting
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    batch = range(a.ndim - 2)
+    return dot(a, b, (*batch, -1, -2)[-a.ndim :], (*batch, -2, -3)[: b.ndim], (-2,))
 
 
 def scrambled(words: Any) -> Any:
@@ -54,9 +62,8 @@ def plus_diagonal(matrix: jax.Array, values: jax.Array | float) -> jax.Array:
 
 def gram_of(a: jax.Array, b: jax.Array | None = None) -> jax.Array:
     """conj(a) · bᵀ for rows `(..., R, n)`. By default `b` is `a`."""
-    last, batch = (a.ndim - 1,), tuple(range(a.ndim - 2))
-    numbers = ((last, last), (batch, batch))
-    return lax.dot_general(a.conj(), a if b is None else b, numbers, lax.Precision.HIGHEST)
+    batch = range(a.ndim - 2)
+    return dot(a.conj(), a if b is None else b, (*batch, -1, -2), (*batch, -3, -2), (-2,))
 
 
 def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:

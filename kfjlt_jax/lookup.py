@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax._numerics import matmul
 
-_CHUNK = 2**14  # entries whose rows exist at once
+_CHUNK = 2**14  # entries whose rows exist at once on a CPU
 
 
 def row_products(factors: Sequence[jax.Array], indices: jax.Array) -> jax.Array:
@@ -26,9 +27,12 @@ def model_entries(
     weights: jax.Array, factors: Sequence[jax.Array], indices: jax.Array
 ) -> jax.Array:
     """The entries at `indices` `(count, d)`, which are in bounds."""
-    count, order = indices.shape
-    chunks = max(-(-count // _CHUNK), 1)
-    size = -(-count // chunks)
-    groups = jnp.pad(indices, [(0, chunks * size - count), (0, 0)]).reshape(chunks, size, order)
+    (count, order), rank = indices.shape, len(weights)
     entries = jax.checkpoint(lambda own: matmul(row_products(factors, own.T), weights))
-    return lax.map(entries, groups).reshape(-1)[:count]
+
+    def run(steps: int) -> jax.Array:
+        size = -(-count // steps)
+        groups = jnp.pad(indices, [(0, steps * size - count), (0, 0)]).reshape(steps, size, order)
+        return lax.map(entries, groups).reshape(-1)[:count]
+
+    return in_steps(run, count, rank, _CHUNK * rank)

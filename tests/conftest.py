@@ -5,11 +5,15 @@ from pathlib import Path
 import jax
 import pytest
 
+from kfjlt_jax._jax.cpu import as_accelerator
+
 # The suite spends its time compiling small programs, and these flags halve that. XLA aborts on a
 # flag that it does not know, so the second is passed only to versions known to have it.
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
 FLAGS = FLAGS if jax.__version_info__ < (0, 11) else FLAGS[:1]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+# Workers share a GPU, of which JAX would give the first three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 # The library must run inside programs that forbid implicit promotion.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -23,6 +27,13 @@ def room_for_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def cpu():
+    """For what holds only on a CPU, such as the memory that its small steps take."""
+    with jax.default_device(jax.devices("cpu")[0]), as_accelerator(False):
+        yield
 
 
 @pytest.fixture

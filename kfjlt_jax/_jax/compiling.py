@@ -20,6 +20,8 @@ _QUICK: dict[str, Any] = {
 }
 # This halves the time again. Library products keep their speed, and kernels lose most of theirs.
 _UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
+# On a GPU most of the compiling would go on trying out kernels for each product.
+_UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 def staged(*trees: Any) -> bool:
@@ -33,17 +35,17 @@ def staged(*trees: Any) -> bool:
 
 
 @functools.cache
-def _accepted(name: str) -> bool:
+def _accepted(name: str, value: Any) -> bool:
     """Options come and go with XLA's versions. One that the user has set is left alone."""
     try:
-        jax.jit(lambda: ()).lower().compile({name: _QUICK[name]})
+        jax.jit(lambda: ()).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return name not in os.environ.get("XLA_FLAGS", "")
 
 
 class Quick:
-    """`jax.jit` with so many leading `static` arguments, compiled quickly on a CPU.
+    """`jax.jit` with so many leading `static` arguments, compiled quickly.
 
     Only the outermost `jit` may choose its options, so inside another this is a plain one.
     The next `donated` arguments give their memory to the results.
@@ -60,8 +62,8 @@ class Quick:
 
     @functools.cached_property
     def outermost(self) -> Any:
-        on_cpu = jax.default_backend() == "cpu"
-        options = {k: value for k, value in self._options.items() if on_cpu and _accepted(k)}
+        wanted = {"cpu": self._options, "gpu": _UNTUNED}.get(jax.default_backend(), {})
+        options = {name: value for name, value in wanted.items() if _accepted(name, value)}
         return self._jit(compiler_options=options or None)
 
     def __call__(self, *args: Any) -> Any:

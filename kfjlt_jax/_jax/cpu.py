@@ -16,15 +16,20 @@ _CACHE = 2**19
 as_accelerator = jax.make_user_context(False)
 
 
-def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+def by_platform(
+    *args: Any,
+    cpu: Callable[..., Any],
+    accelerator: Callable[..., Any],
+    **others: Callable[..., Any],
+) -> Any:
     """One of two ways to the same result, chosen when the program is lowered.
 
     A CPU wants loops over pieces that fit in cache. On a GPU or TPU each step of a loop is at least
-    one kernel launch, so it wants few, large steps.
+    one kernel launch, so it wants few, large steps. `others` are for a platform by its name.
     """
     if as_accelerator.value:
         return accelerator(*args)
-    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator, **others)
 
 
 def computed_once(x: jax.Array) -> jax.Array:

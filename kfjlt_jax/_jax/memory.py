@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.cpu import as_accelerator
+
 _ALIGNMENT = 64  # bytes: a CPU device uses such a buffer in place, and copies any other
 
 
@@ -27,8 +29,9 @@ def private_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     The owner may refill the array while a result still needs it. The copy is laid out so that a
     CPU device makes no second one.
     """
-    if not values.flags.c_contiguous:  # JAX must copy these, and reorders faster than NumPy
-        return values.astype(dtype, copy=False)
+    if not values.flags.c_contiguous:
+        # JAX reorders these faster than NumPy. For a CPU it does so at once, and otherwise later.
+        return values.astype(dtype, copy=not on_cpu())
     copy = aligned(values.size, dtype).reshape(values.shape)
     np.copyto(copy, values, casting="unsafe")
     return copy
@@ -36,11 +39,16 @@ def private_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
 
 def memory_bytes(devices: int = 1) -> int:
     """The memory of this many devices like the default one. CPU devices share their host's."""
-    limit = _device_bytes(_default_device())
+    limit = _device_bytes(default_device())
     return limit * devices if limit else host_bytes() * min(devices, jax.process_count())
 
 
-def _default_device() -> Any:
+def on_cpu() -> bool:
+    """Whether the default device is the host's, and so shares its memory and its caches."""
+    return default_device().platform == "cpu" and not as_accelerator.value
+
+
+def default_device() -> Any:
     # A device, a platform's name or None. JAX adds its settings as attributes at run time.
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     is_platform = chosen is None or isinstance(chosen, str)

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from kfjlt_jax._jax.placement import jit_on_auto_axes
 from kfjlt_jax._jax.promotion import dot, norms, over, promoting, ratio, select, times
+from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax._numerics import abs2, einsum
 from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.checks import check_fits, known_false
@@ -52,16 +53,28 @@ def _best_columns(scores: np.ndarray) -> np.ndarray:
     return linear_sum_assignment(np.nan_to_num(scores), maximize=True)[1].astype(np.int32)
 
 
-@jit_on_auto_axes
 def matches(smaller: CP, larger: CP) -> tuple[jax.Array, jax.Array]:
     """The mean score of the smaller model's components, and the score of each."""
+    scores = _scores(smaller, larger)
+    if isinstance(scores, jax.core.Tracer):
+        return _matched(scores, None)
+    # A callback would need JAX's CPU backend, which JAX_PLATFORMS may leave out.
+    return _matched(scores, jax.device_put(_best_columns(jax.device_get(scores))))
+
+
+@jit_on_auto_axes
+def _scores(smaller: CP, larger: CP) -> jax.Array:
     pairs = zip(smaller.factors, larger.factors, strict=True)
-    cosines = [dot(_unit_columns(f).conj().T, _unit_columns(g)) for f, g in pairs]
-    scores = jnp.abs(math.prod(cosines))
-    shape = jax.ShapeDtypeStruct(scores.shape[:1], jnp.int32)
-    columns = jax.pure_callback(
-        _best_columns, shape, jax.lax.stop_gradient(scores), vmap_method="sequential"
-    )
+    return jnp.abs(math.prod(dot(_unit_columns(f).conj().T, _unit_columns(g)) for f, g in pairs))
+
+
+@jit_on_auto_axes
+def _matched(scores: jax.Array, columns: Any) -> tuple[jax.Array, jax.Array]:
+    if columns is None:
+        shape = jax.ShapeDtypeStruct(scores.shape[:1], jnp.int32)
+        columns = jax.pure_callback(
+            _best_columns, shape, jax.lax.stop_gradient(scores), vmap_method="sequential"
+        )
     matched = jnp.take_along_axis(scores, columns[:, None], axis=1)[:, 0]
     matched = jnp.where(jnp.isnan(scores).any(), jnp.nan, matched)
     return matched.mean(), matched
@@ -126,14 +139,17 @@ def consistency(
 def _sparse_core(X: Sparse, inverses: list[jax.Array]) -> jax.Array:
     """`X` times these matrices `(R, n)` along its modes."""
     rank, order = len(inverses[0]), len(inverses)
-    size = max(min(_CHUNK // rank ** (order - 1), len(X.values)), 1)
-    spare = -len(X.values) % size
-    indices = jnp.pad(X.indices, [(0, spare), (0, 0)]).reshape(-1, size, order)
-    values = jnp.pad(X.values, (0, spare)).reshape(-1, size)
 
     def add(core: jax.Array, chunk: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         first, *others = (inverse.T[chunk[0][:, k]] for k, inverse in enumerate(inverses))
         return core + dot(times(first.T, chunk[1]), kron_rows(others)).reshape(core.shape), None
 
-    zeros = jnp.zeros((rank,) * order, promoting(jnp.result_type)(values, inverses[0]))
-    return jax.lax.scan(add, zeros, (indices, values))[0]
+    zeros = jnp.zeros((rank,) * order, promoting(jnp.result_type)(X.values, inverses[0]))
+
+    def run(steps: int) -> jax.Array:
+        spare = -len(X.values) % steps if len(X.values) else 1
+        indices = jnp.pad(X.indices, [(0, spare), (0, 0)]).reshape(steps, -1, order)
+        values = jnp.pad(X.values, (0, spare)).reshape(steps, -1)
+        return jax.lax.scan(add, zeros, (indices, values))[0]
+
+    return in_steps(run, len(X.values), rank ** (order - 1), _CHUNK)

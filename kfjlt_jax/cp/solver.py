@@ -64,6 +64,8 @@ def _in_stages(call: Callable[..., Any], plan: Plan, rank: jax.Array, arrays: Ar
         state = (
             stage.apart(on_tensor, state) if isinstance(stage, Rounds) else on_tensor(stage, state)
         )
+        if plan.show_progress:
+            progress.between_programs(state.sweeps, state.error, stage is plan.stages[-1])
     return call(_Result(dataclasses.replace(ends, prepare=as_it_is)), state, hollow, arrays)
 
 

@@ -4,10 +4,12 @@ Each fills an array of zeros `(rows, m)` from a dense or CSR matrix, a few rows 
 double precision. Each holds only NumPy and SciPy arrays, so a pickle depends on no JAX setting.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -18,14 +20,26 @@ import scipy.special
 from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax._jax.memory import default_device, on_cpu
 from kfjlt_jax.estimators.seeding import key_from
 from kfjlt_jax.sketches.fourier import Draw
 from kfjlt_jax.sketches.nodes import Nodes, draw_nodes
 
 # Entries of the output that are made at once: with their spectra they stay in cache.
 _CHUNK = 2**15
+# On a GPU each chunk is a round trip, so a long output goes in these.
+_SENT = 2**21
 # The most entries of a wide dense input that are copied at once.
 _COPIED = 2**22
+
+
+@contextlib.contextmanager
+def _in_double() -> Iterator[None]:
+    """A TPU has no FFT in double precision, so its host does the work."""
+    device = default_device()
+    device = jax.local_devices(backend="cpu")[0] if device.platform == "tpu" else device
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
 
 
 def _scaled(X: Any, gamma: float) -> np.ndarray:
@@ -95,15 +109,16 @@ class SketchedPowers:
             buckets = spread * max(free, 1)
             hashes = gamma**0.5 * _count_sketches(rng, features, degree, buckets, spread * m)
         if degree > 1:
-            with jax.enable_x64(True):
+            with _in_double():
                 nodes = jax.device_get(_draw(degree, spread * m, key_from(rng)))
         return cls(gamma, weights, hashes, nodes, rng.choice([-1.0, 1.0], (m, spread)))
 
     def fill(self, out: np.ndarray, X: Any) -> None:
-        size = max(1, _CHUNK // self.signs.size)
-        if not scipy.sparse.issparse(X):
-            size = min(size, max(1, _COPIED // X.shape[1]))
-        with jax.enable_x64(True):
+        with _in_double():
+            sent = _SENT if not on_cpu() and len(out) * self.signs.size > _SENT // 4 else _CHUNK
+            size = max(1, sent // self.signs.size)
+            if not scipy.sparse.issparse(X):
+                size = min(size, max(1, _COPIED // X.shape[1]))
             drawn = jax.device_put((self.nodes, self.weights, self.signs))
 
             def begin(start: int) -> tuple[int, jax.Array]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax._jax.memory import memory_bytes, on_cpu
 from kfjlt_jax._jax.placement import is_sharded, on_auto_axes, placement_of, typed_spec
 from kfjlt_jax.hooi.sources.base import Source
 from kfjlt_jax.hooi.sources.blocks import Blocks
@@ -70,6 +71,8 @@ def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
     kind, most = (
         (Resident, _COPIED_FROM_MEMORY) if is_resident(array) else (Blocks, _COPIED_FROM_DISK)
     )
+    if kind is Resident and not on_cpu():  # every pass would send all of it to the device again
+        most = memory_bytes() // (2 * _COPIES)
     size = math.prod(array.shape) * working_dtype(array.dtype).itemsize
     copied = size <= (max_memory // _COPIES if max_memory else most)
     return None if copied else kind(array, max_memory, progress)

@@ -8,6 +8,7 @@ The entries come in equal parts, one for each device that holds them. Only the p
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.cpu import by_platform
+from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax.lookup import row_products
 from kfjlt_jax.multilinear.modes import without
 
@@ -99,16 +100,21 @@ def slice_sums(
         sums = lax.dynamic_slice_in_dim(total, first, window) + of_chunk(*chunk)
         return lax.dynamic_update_slice_in_dim(total, sums, first, 0), None
 
-    def in_turn(zeros: jax.Array, *chunks: jax.Array) -> jax.Array:
-        return lax.scan(add, zeros, chunks)[0]
-
-    def at_once(zeros: jax.Array, *chunks: jax.Array) -> jax.Array:
-        places = chunks[0][:, :1] + np.arange(window, dtype=np.int32)[None]
-        return zeros.at[places].add(jax.vmap(of_chunk)(*chunks), mode="promise_in_bounds")
-
     def of_part(*chunks: jax.Array) -> jax.Array:
         like = jax.eval_shape(term, values[0, 0, 0], others[0][blocks.slices[0, 0]])
-        zeros = jnp.zeros((n + window, *like.shape[1:]), like.dtype)
-        return by_platform(zeros, *chunks, cpu=in_turn, accelerator=at_once)[:n]
+        zeros, count = jnp.zeros((n + window, *like.shape[1:]), like.dtype), len(chunks[0])
+
+        def add_several(total: jax.Array, numbers: jax.Array) -> tuple[jax.Array, None]:
+            own = [_taken(x, numbers) for x in chunks]  # beyond the last they are zeros
+            places = own[0][:, :1] + np.arange(window, dtype=np.int32)[None]
+            return total.at[places].add(jax.vmap(of_chunk)(*own), mode="promise_in_bounds"), None
+
+        def run(steps: int) -> jax.Array:
+            if steps == count:
+                return lax.scan(add, zeros, chunks)[0]
+            numbers = jnp.arange(count + -count % steps, dtype=np.int32).reshape(steps, -1)
+            return lax.scan(add_several, zeros, numbers)[0]
+
+        return in_steps(run, count, math.prod(like.shape), 0)[:n]
 
     return each_part(of_part, blocks.slices, blocks.others, values).sum(0)

@@ -4,10 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._numerics import adjoint, diagonal, matmul, plus_diagonal
+
+# Up to this size a GPU eliminates several times faster than it calls its library. Beyond it the
+# steps take too long to compile.
+_UNROLLED = 16
 
 
 def definite(gram: jax.Array) -> jax.Array:
@@ -20,7 +25,9 @@ def definite(gram: jax.Array) -> jax.Array:
 @jax.jit
 def inverse_cholesky(gram: jax.Array) -> jax.Array:
     """L⁻¹ for `gram` = L Lᴴ."""
-    return by_platform(gram, cpu=_by_elimination, accelerator=_by_library)
+    if gram.shape[-1] > _UNROLLED:
+        return by_platform(gram, cpu=_by_elimination, accelerator=_by_library)
+    return by_platform(gram, cpu=_by_elimination, accelerator=_unrolled, tpu=_by_library)
 
 
 def _by_library(gram: jax.Array) -> jax.Array:
@@ -36,21 +43,31 @@ def _by_elimination(gram: jax.Array) -> jax.Array:
     """At these sizes this is as fast as LAPACK, whose threads fight XLA's inside a loop, and whose
     batched calls can deadlock a small CPU (JAX 0.10).
     """
+    return lax.fori_loop(0, gram.shape[-1], _eliminate, gram)
 
-    def eliminate(j: jax.Array, matrix: jax.Array) -> jax.Array:
-        # Left of column j the rows hold the inverse so far, and from it on what remains of `gram`.
-        def at_j(x: jax.Array, axis: int) -> jax.Array:
-            return lax.dynamic_slice_in_dim(x, j, 1, axis, allow_negative_indices=False)
 
-        i, k = (lax.broadcasted_iota(jnp.result_type(j), gram.shape, gram.ndim - n) for n in (2, 1))
-        row, column = at_j(matrix, -2), at_j(matrix, -1)
-        # Only rounding makes a pivot negative, and then its size serves as well.
-        scale = lax.rsqrt(jnp.abs(at_j(row, -1).real)).astype(gram.dtype)
-        row = jnp.where(k == j, 1, row) * scale
-        rest = jnp.where(k == j, 0, matrix) - jnp.where(i > j, column, 0) * scale * row
-        return jnp.where(i == j, jnp.where(k <= j, row, 0), rest)
+def _unrolled(matrix: jax.Array) -> jax.Array:
+    """Two steps make a kernel. Each more would multiply the entries that it reads by four."""
+    for j in range(matrix.shape[-1]):
+        matrix = _eliminate(np.int32(j), matrix)
+        matrix = lax.optimization_barrier(matrix) if j % 2 else matrix
+    return matrix
 
-    return lax.fori_loop(0, gram.shape[-1], eliminate, gram)
+
+@jax.jit
+def _eliminate(j: jax.Array, matrix: jax.Array) -> jax.Array:
+    """Left of column j the rows hold the inverse so far, and from it on what remains to factor."""
+
+    def at_j(x: jax.Array, axis: int) -> jax.Array:
+        return lax.dynamic_slice_in_dim(x, j, 1, axis, allow_negative_indices=False)
+
+    i, k = (lax.broadcasted_iota(j.dtype, matrix.shape, matrix.ndim - n) for n in (2, 1))
+    row, column = at_j(matrix, -2), at_j(matrix, -1)
+    # Only rounding makes a pivot negative, and then its size serves as well.
+    scale = lax.rsqrt(jnp.abs(at_j(row, -1).real)).astype(matrix.dtype)
+    row = jnp.where(k == j, 1, row) * scale
+    rest = jnp.where(k == j, 0, matrix) - jnp.where(i > j, column, 0) * scale * row
+    return jnp.where(i == j, jnp.where(k <= j, row, 0), rest)
 
 
 @inverse_cholesky.defjvp

@@ -1,7 +1,7 @@
 """Passes over a tensor that is never stored whole, such as a residual or the observed entries.
 
-On a CPU a pass forms one cache-sized chunk of the balanced unfolding at a time. Given the whole
-matrix at once, XLA would store every intermediate in full.
+A pass forms one chunk of the balanced unfolding at a time. Given the whole matrix at once, XLA
+would store every intermediate in full.
 """
 
 import functools
@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from kfjlt_jax._jax.cpu import by_platform, chunk_size
+from kfjlt_jax._jax.steps import in_pieces
 from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.products import contract, contract_end, halves, mttkrp
 
-_CHUNK = 2**20  # the most entries that exist at once
+_CHUNK = 2**20  # the most entries that exist at once on a CPU
 # A megabyte stays in a core's own cache, but a chunk with fewer rows makes slow products.
 _CACHED, _FEWEST_ROWS = 2**18, 128
 
@@ -60,9 +60,7 @@ def fold_chunks(shape: Shape, add: Callable[[Any, Cut, Any], Any], total: Any) -
     """
     sides, axis = unfolded(shape), cut_axis(shape)
     room = min(_CHUNK, max(math.prod(shape) // 16, 2**16))
-    width = chunk_size(
-        sides[axis], min(room, max(_CACHED, _FEWEST_ROWS * min(sides))) // min(sides)
-    )
+    most = min(room, max(_CACHED, _FEWEST_ROWS * min(sides))) // min(sides)
 
     def part(total: Any, first: jax.Array, size: int) -> Any:
         def cut(x: jax.Array) -> jax.Array:
@@ -70,9 +68,12 @@ def fold_chunks(shape: Shape, add: Callable[[Any, Cut, Any], Any], total: Any) -
 
         return add(total, cut, (0 * first, first) if axis else (first, 0 * first))
 
-    count, rest = divmod(sides[axis], width)
-    total = lax.fori_loop(0, count, lambda i, total: part(total, i * width, width), total)
-    return part(total, jnp.asarray(count * width), rest) if rest else total
+    def folded(width: int) -> Any:
+        count, rest = divmod(sides[axis], width)
+        sums = lax.fori_loop(0, count, lambda i, sums: part(sums, i * width, width), total)
+        return part(sums, jnp.asarray(count * width), rest) if rest else sums
+
+    return in_pieces(folded, sides[axis], min(sides), most)
 
 
 def _sparse_jvp(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
@@ -91,14 +92,10 @@ def _sparse_jvp(f: Callable[..., Any], primals: Any, tangents: Any) -> Any:
 def chunked_pass(by_chunks: Callable[..., Any], whole: Callable[..., Any]) -> Callable[..., Any]:
     """A function of a `Lazy` tensor and further arrays, from two ways to compute it.
 
-    The `whole` way serves a small tensor, an accelerator, and derivatives: transposing the loop
-    would cost a pass over the tensor for each chunk.
+    The `whole` way serves a small tensor, and derivatives: transposing the loop would cost a pass
+    over the tensor for each chunk.
     """
-
-    @jax.custom_jvp
-    @jax.jit
-    def large(*args: Any) -> Any:
-        return by_platform(*args, cpu=by_chunks, accelerator=whole)
+    large = jax.custom_jvp(jax.jit(by_chunks))
 
     @functools.partial(large.defjvp, symbolic_zeros=True)
     def large_jvp(primals: Any, tangents: Any) -> Any:
@@ -156,8 +153,4 @@ def side_sums(
         part = chunk(cut)
         return tuple(map(updated, sides, (reduce(part, 1), reduce(part, 0)), start))
 
-    return by_platform(
-        tuple(jnp.zeros_like(like, shape=n) for n in unfolded(shape)),
-        cpu=functools.partial(fold_chunks, shape, add),
-        accelerator=lambda zeros: add(zeros, lambda x: x, (0, 0)),
-    )
+    return fold_chunks(shape, add, tuple(jnp.zeros_like(like, shape=n) for n in unfolded(shape)))

@@ -1,6 +1,5 @@
 """A tensor's coordinates in bases for some of its modes, by one pass and with no copy of it."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.cpu import by_platform, chunk_size
+from kfjlt_jax._jax.steps import in_pieces
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.multilinear.products import contract
 from kfjlt_jax.structured import mode_products
@@ -58,7 +57,7 @@ def _at_once(tensor: jax.Array, bases: Bases) -> jax.Array:
 
 
 def coordinates(tensor: jax.Array, bases: Bases, room: float = math.inf) -> jax.Array:
-    """`tensor` in these `bases`. A CPU goes by slabs if a product would exceed `room` of it.
+    """`tensor` in these `bases`, by slabs if a product would exceed `room` of it.
 
     A basis may have more rows than columns, as one does that is cut to a block of the tensor.
     """
@@ -68,8 +67,7 @@ def coordinates(tensor: jax.Array, bases: Bases, room: float = math.inf) -> jax.
     if shrinking.keys() <= {0} or share <= room or tensor.size <= _SLAB:
         tensor = _at_once(tensor, shrinking)
     else:
-        by_slabs = functools.partial(_by_slabs, room=room)
-        tensor = by_platform(tensor, shrinking, cpu=by_slabs, accelerator=_at_once)
+        tensor = _by_slabs(tensor, shrinking, room)
     return mode_products(tensor, {k: b.conj() for k, b in bases.items() if k not in shrinking})
 
 
@@ -86,14 +84,17 @@ def fold_slabs(
     end with the tensor, so only the indices that are `new` count.
     """
     n = tensor.shape[mode]
-    size = size or chunk_size(n, min(_SLAB * n // tensor.size, n // _LEAST_SLABS))
 
-    def step(number: jax.Array, total: Total) -> Total:
-        first = jnp.minimum(number * size, n - size)
-        new = first + jnp.arange(size, dtype=first.dtype) >= number * size
-        return add(total, lambda x, k: lax.dynamic_slice_in_dim(x, first, size, k), first, new)
+    def folded(size: int) -> Total:
+        def step(number: jax.Array, total: Total) -> Total:
+            first = jnp.minimum(number * size, n - size)
+            new = first + jnp.arange(size, dtype=first.dtype) >= number * size
+            return add(total, lambda x, k: lax.dynamic_slice_in_dim(x, first, size, k), first, new)
 
-    return lax.fori_loop(0, -(-n // size), step, total)
+        return lax.fori_loop(0, -(-n // size), step, total)
+
+    most = min(_SLAB * n // tensor.size, n // _LEAST_SLABS)
+    return folded(size) if size else in_pieces(folded, n, tensor.size // n, most)
 
 
 def slab_mode(shape: tuple[int, ...]) -> int:

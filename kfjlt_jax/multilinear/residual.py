@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.cpu import by_platform, kept
+from kfjlt_jax._jax.cpu import kept
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._numerics import abs2, matmul, scaled
 from kfjlt_jax.multilinear.chunks import (
@@ -20,7 +20,7 @@ from kfjlt_jax.multilinear.chunks import (
     side_sums,
     unfolded,
 )
-from kfjlt_jax.multilinear.coordinates import Bases, Slice, coordinates, slab_coordinates
+from kfjlt_jax.multilinear.coordinates import Bases, Slice, slab_coordinates
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.products import contract, contract_end, halves, outer_rows
 from kfjlt_jax.structured import kron_rows
@@ -87,12 +87,7 @@ def squared_norm(difference: Difference, sharded: bool) -> jax.Array:
 
 def projected(difference: Difference, bases: Bases) -> jax.Array:
     """The `coordinates` of the difference, on one device."""
-    return by_platform(
-        difference,
-        bases,
-        cpu=lambda difference, bases: slab_coordinates(difference.tensor, bases, difference.slab),
-        accelerator=lambda difference, bases: coordinates(difference.formed(), bases),
-    )
+    return slab_coordinates(difference.tensor, bases, difference.slab)
 
 
 class Unfolding:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.promotion import dot, times
+from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.transforms.chunks import in_steps
 
 # From an index `(c,)` for each mode to those columns of a sketch, as rows `(c, m)`.
 Columns = Callable[[Sequence[jax.Array]], jax.Array]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.structured import CP, Tucker
-from kfjlt_jax.transforms.chunks import in_steps
 
 _CHUNK = 2**21  # entries of the components and of their images that exist at once on a CPU
 

@@ -23,8 +23,8 @@ from jax import lax
 from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._jax.lapack import unbatched_on_cpu
 from kfjlt_jax._jax.promotion import norms, over, product, ratio, times
+from kfjlt_jax._jax.steps import in_steps, step_indices
 from kfjlt_jax._numerics import adjoint, binary_scale, einsum, matmul, scrambled
-from kfjlt_jax.transforms.chunks import in_steps, step_indices
 
 # The first step chooses among this many nodes. One matrix product weighs them for all samples,
 # in less time than two steps further down, where each sample fetches nodes of its own.

@@ -17,6 +17,7 @@ from jax import lax
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.promotion import times
+from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.inputs.arrays import real_dtype
@@ -24,7 +25,7 @@ from kfjlt_jax.multilinear.modes import without
 from kfjlt_jax.multilinear.products import contract_others, outer_rows
 from kfjlt_jax.transforms.fast import sample_dft
 
-_WORKING_ENTRIES = 2**20  # the size of the intermediates, where the shapes allow
+_WORKING_ENTRIES = 2**20  # the size of a CPU's intermediates, where the shapes allow
 _FFT_AXES = 3  # the most that XLA transforms at once
 # An entry costs this many times less in a matrix product than in an FFT pass or a gather.
 _PRODUCT_SPEED = 100
@@ -76,10 +77,15 @@ def _by_products(block: jax.Array, waves: list[jax.Array], mode: int) -> jax.Arr
         return lax.complex(*jnp.split(parts, 2))
 
     count, size = len(waves[0]), block.shape[mode]
+
+    def run(steps: int) -> jax.Array:
+        padded = [jnp.pad(w, ((0, -count % steps), (0, 0))) for w in waves]
+        groups = [w.reshape(steps, -1, w.shape[1]) for w in padded]
+        return lax.map(jax.checkpoint(rows), groups).reshape(-1, size)[:count]
+
     # Enough rows to keep the product efficient, and few enough to take less room than the block.
-    step = min(count, max(_WORKING_ENTRIES * size // block.size, min(size // 8, 32), 1))
-    padded = [jnp.pad(w, ((0, -count % step), (0, 0))).reshape(-1, step, w.shape[1]) for w in waves]
-    return lax.map(jax.checkpoint(rows), padded).reshape(-1, block.shape[mode])[:count]
+    width = block.size // size
+    return in_steps(run, count, width, max(_WORKING_ENTRIES, min(size // 8, 32) * width))
 
 
 def _mode_rows(
@@ -111,10 +117,14 @@ def _mode_rows(
 
     slices = block.transpose(mode, *rest, *spectral)
     slices = slices.reshape(len(slices), -1, *slices.shape[1 + len(rest) :])
-    step = max(_WORKING_ENTRIES // (slices.shape[1] * max(math.prod(sizes), count)), 1)
-    # A divisor, because mapping over a remainder would copy the block.
-    step = max(s for s in range(1, min(step, len(slices)) + 1) if len(slices) % s == 0)
-    return lax.map(one_slice, slices, batch_size=step).T
+
+    def run(steps: int) -> jax.Array:
+        # A divisor, because mapping over a remainder would copy the block.
+        step = max(s for s in range(1, -(-len(slices) // steps) + 1) if len(slices) % s == 0)
+        return lax.map(one_slice, slices, batch_size=step).T
+
+    width = slices.shape[1] * max(math.prod(sizes), count)
+    return in_steps(run, len(slices), width, _WORKING_ENTRIES)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "m", "sharded"))

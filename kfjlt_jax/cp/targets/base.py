@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._dot import dot
 from kfjlt_jax._numerics import (
     diagonal,
-    einsum,
     gram_of,
     matmul,
     plus_diagonal,
@@ -23,7 +23,9 @@ from kfjlt_jax.multilinear.modes import Factors, Shape, without
 
 def times(matrix: jax.Array, rows: jax.Array) -> jax.Array:
     """One matrix `(R, R)`, or one for each column `(n, R, R)`, times rows `(R, n)`."""
-    return matmul(matrix, rows) if matrix.ndim == 2 else einsum("irs,si->ri", matrix, rows)
+    if matrix.ndim == 2:
+        return matmul(matrix, rows)
+    return dot(matrix, rows, (0, 1, 2), (2, 0), (2,)).T
 
 
 class Equations(NamedTuple):

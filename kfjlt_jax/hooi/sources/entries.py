@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.pytrees import STATIC, pytree
+from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.hooi.model import Model, squares
 from kfjlt_jax.hooi.sources.base import OVERSAMPLING, STEPS_ON_TENSOR, Formed, Unfolding, strongest
@@ -191,21 +192,23 @@ def _by_chunks(
     """`total = add(total, *chunk)` over `arrays` `(part, item, ...)`, of which the last holds the
     values. Each item needs about `width` entries of memory."""
     count = arrays[0].shape[1]
-    steps = -(-count // max(_CHUNK // width, 64))
-    size = -(-count // steps)
 
     @jax.checkpoint  # a derivative would otherwise store a row for every item
     def step(total: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         return add(total, *chunk), None
 
-    def in_chunks(x: jax.Array) -> jax.Array:
-        ends = [(0, steps * size - count), *[(0, 0)] * (x.ndim - 1)]
-        return jnp.pad(x, ends).reshape(steps, size, *x.shape[1:])
+    def in_chunks(steps: int, x: jax.Array) -> jax.Array:
+        ends = [(0, -count % steps), *[(0, 0)] * (x.ndim - 1)]
+        return jnp.pad(x, ends).reshape(steps, -1, *x.shape[1:])
 
-    def of_part(*own: jax.Array) -> jax.Array:
-        return lax.scan(step, jnp.zeros(shape, own[-1].dtype), tuple(map(in_chunks, own)))[0]
+    def run(steps: int) -> jax.Array:
+        def of_part(*own: jax.Array) -> jax.Array:
+            chunks = tuple(in_chunks(steps, x) for x in own)
+            return lax.scan(step, jnp.zeros(shape, own[-1].dtype), chunks)[0]
 
-    return each_part(of_part, *arrays).sum(0)
+        return each_part(of_part, *arrays).sum(0)
+
+    return in_steps(run, count, width, max(_CHUNK, 64 * width))
 
 
 def _added(total: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:

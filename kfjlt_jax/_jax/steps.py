@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjlt_jax._jax.cpu import by_platform
+from kfjlt_jax._jax.cpu import by_platform, chunk_size
 
 Result = TypeVar("Result")
 
 # Entries of scratch space for one step on a GPU or TPU, where only memory sets a limit.
-_ACCELERATOR = 2**25
+SCRATCH = 2**25
+# A pass over a tensor there takes this many pieces, unless they would be smaller than its cache.
+_PIECES, _LEAST_PIECE = 8, 2**23
 
 
 def in_steps(run: Callable[[int], Result], count: int, width: int, scratch: int) -> Result:
@@ -20,9 +22,20 @@ def in_steps(run: Callable[[int], Result], count: int, width: int, scratch: int)
 
     A step on a CPU has `scratch` entries, or one item.
     """
-    cpu, accelerator = (
-        fewest_steps(count, room // width) for room in (scratch, max(scratch, _ACCELERATOR))
-    )
+    rooms = scratch, max(scratch, SCRATCH)
+    return _by_size(run, *(fewest_steps(count, room // width) for room in rooms))
+
+
+def in_pieces(run: Callable[[int], Result], length: int, across: int, most: int) -> Result:
+    """`run(size)`, to cut an axis of this `length` with so many entries `across` each index.
+
+    A CPU takes at `most` so many indices at a time.
+    """
+    largest = max(length // _PIECES, _LEAST_PIECE // across)
+    return _by_size(run, chunk_size(length, most), chunk_size(length, largest))
+
+
+def _by_size(run: Callable[[int], Result], cpu: int, accelerator: int) -> Result:
     if cpu == accelerator:
         return run(cpu)
     return by_platform(cpu=lambda: run(cpu), accelerator=lambda: run(accelerator))
