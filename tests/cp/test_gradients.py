@@ -157,6 +157,7 @@ def test_gradients_are_finite_at_degenerate_points(options, given):
             assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
 
 
+@pytest.mark.usefixtures("cpu")
 def test_ten_times_the_sweeps_add_less_than_one_tensor_to_a_gradient():
     X = jax.ShapeDtypeStruct((80, 80, 80), np.float32)
 

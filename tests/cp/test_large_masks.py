@@ -70,6 +70,7 @@ def test_passes_by_chunks_are_numpys(shape):
     assert float(share) == pytest.approx(mask.mean(), rel=1e-6)
 
 
+@pytest.mark.usefixtures("cpu")
 def test_the_fit_holds_less_than_one_copy_of_the_tensor():
     X, mask = (jax.ShapeDtypeStruct((300, 300, 300), dtype) for dtype in (np.float32, bool))
     compiled = jax.jit(lambda X, mask: kf.cp_als(KEY, X, 10, mask=mask)).lower(X, mask).compile()

@@ -116,6 +116,7 @@ def test_a_sketched_sweep_reads_only_its_fibres():
         ((1300, 1300, 1300), "leverage", 0.3),
     ],
 )
+@pytest.mark.usefixtures("cpu")
 def test_memory_beyond_the_tensor(shape, sketch, limit):
     X = jax.ShapeDtypeStruct(shape, np.float32)
     compiled = jax.jit(lambda X: kf.cp_als(KEY, X, 10, sketch=sketch)).lower(X).compile()

@@ -26,7 +26,8 @@ class Explicit(Sketch):
 
     def _dense(self, x):
         with jax.numpy_dtype_promotion("standard"):
-            return x.reshape(*x.shape[: -len(self.shape)], -1) @ self.matrix.T
+            rows = x.reshape(*x.shape[: -len(self.shape)], -1)
+            return jax.numpy.matmul(rows, self.matrix.T, precision="highest")
 
     def _kron(self, x):
         dense = x.to_dense()

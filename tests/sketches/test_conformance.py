@@ -105,7 +105,7 @@ def test_gradient_is_exact_at_a_zero_factor_under_vmap(name):
 
     def loss(a):
         y = S(kf.Kron((a, b)))
-        return w @ jnp.real(y.to_dense() if isinstance(y, kf.Kron) else y)
+        return jnp.sum(w * jnp.real(y.to_dense() if isinstance(y, kf.Kron) else y))
 
     expected = (w @ matrix).real.reshape(SHAPE) @ b
     assert_close(jax.jit(jax.vmap(jax.grad(loss)))(a), np.stack([expected] * 2))

@@ -52,6 +52,7 @@ def test_rows_made_in_chunks_are_the_same_matrix(maker, monkeypatch):
 
 
 @pytest.mark.parametrize("maker", [kf.trp, kf.random_projection])
+@pytest.mark.usefixtures("cpu")
 def test_memory_does_not_grow_as_the_matrix(maker):
     shape, m = (100, 100, 100), 2000
     x = jax.ShapeDtypeStruct(shape, np.float32)

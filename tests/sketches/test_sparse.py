@@ -64,6 +64,7 @@ def test_runs_of_rows_that_are_part_of_the_matrix_are_those_of_a_dense_input(mon
 
 
 @pytest.mark.parametrize("maker", [kf.kfjlt, kf.fjlt, kf.count_sketch, kf.random_projection])
+@pytest.mark.usefixtures("cpu")
 def test_a_gradient_holds_neither_the_batch_nor_all_the_columns(maker):
     shape, count, m = (500, 300, 400), 200_000, 500
 

@@ -63,7 +63,7 @@ def test_every_input_meets_the_same_matrix(shape, m, transform, dtype):
 def test_the_gradient_of_each_factor_is_the_sketch_with_that_factor_left_free():
     shape = (3,) * 5
     S, factors, w = kf.kfjlt_tree(KEY, shape, 4), list(normal(5, 3)), normal(4)
-    gradient = jax.jit(jax.grad(lambda factors: w @ S(kf.Kron(factors))))(factors)
+    gradient = jax.jit(jax.grad(lambda factors: (w * S(kf.Kron(factors))).sum()))(factors)
     pulled = w @ matrix_of(S)
     for k in range(5):
         free = kron([np.eye(3) if j == k else f[None] for j, f in enumerate(factors)])

@@ -142,16 +142,15 @@ def test_a_tensor_of_these_ranks_or_lower_is_reproduced(ranks):
     X = planted(ranks=ranks, noise=0)
     fit = kf.tucker(KEY, X, RANKS)
     assert max(error(X, fit.tucker), fit.rel_error) < 3e-6
-    for factor, rank in zip(fit.tucker.factors, RANKS, strict=True):
+    for factor, rank in zip(map(np.asarray, fit.tucker.factors), RANKS, strict=True):
         np.testing.assert_allclose(factor.T @ factor, np.eye(rank), atol=2e-6)
 
 
 def test_the_zero_tensor_has_no_error_and_orthonormal_factors():
     fit = kf.tucker(KEY, np.zeros(SHAPE), RANKS)
     assert (fit.rel_error, abs(fit.tucker.core).max()) == (0, 0)
-    np.testing.assert_allclose(
-        fit.tucker.factors[0].T @ fit.tucker.factors[0], np.eye(4), atol=2e-6
-    )
+    factor = np.asarray(fit.tucker.factors[0])
+    np.testing.assert_allclose(factor.T @ factor, np.eye(4), atol=2e-6)
 
 
 @pytest.mark.parametrize("scale", [1e-28, 1e28])

@@ -110,6 +110,7 @@ VIEWS = {
 
 
 @pytest.mark.parametrize("name", VIEWS)
+@pytest.mark.usefixtures("cpu")
 def test_a_large_array_in_memory_is_read_where_it_lies_with_no_options(name, capsys):
     array = VIEWS[name](planted((128, 120, 110), (8, 8, 8), decay=0.7))
     before = np.array(array, np.float32)

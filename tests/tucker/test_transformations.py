@@ -170,6 +170,7 @@ def test_fit_and_gradient_lower_for_accelerators(sparse):
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("cpu")
 def test_the_compiled_fit_needs_less_than_half_the_tensor(shape, ranks):
     X = jax.ShapeDtypeStruct(shape, np.float32)
     compiled = jax.jit(lambda X: kf.tucker(KEY, X, ranks)).lower(X).compile()
