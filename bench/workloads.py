@@ -7,15 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 
-def planted(shape, rank, cosine, noise, seed=0, nonnegative=False):
-    """Unit columns at a given cosine to each other, unit weights, and relative Gaussian noise."""
-    rng = np.random.default_rng(seed)
+def planted_factors(rng, shape, rank, cosine, nonnegative=False):
+    """Unit columns at a given cosine to each other."""
     if nonnegative:
         factors = [np.maximum(rng.standard_normal((n, rank)) + cosine, 0) for n in shape]
-        factors = [f / np.linalg.norm(f, axis=0) for f in factors]
-    else:
-        root = np.linalg.cholesky((1 - cosine) * np.eye(rank) + cosine)
-        factors = [np.linalg.qr(rng.standard_normal((n, rank)))[0] @ root.T for n in shape]
+        return [f / np.linalg.norm(f, axis=0) for f in factors]
+    root = np.linalg.cholesky((1 - cosine) * np.eye(rank) + cosine)
+    return [np.linalg.qr(rng.standard_normal((n, rank)))[0] @ root.T for n in shape]
+
+
+def planted(shape, rank, cosine, noise, seed=0, nonnegative=False):
+    """Such factors with unit weights, and relative Gaussian noise."""
+    rng = np.random.default_rng(seed)
+    factors = planted_factors(rng, shape, rank, cosine, nonnegative)
     clean = (factors[0] @ khatri_rao(factors[1:]).T).astype(np.float32).reshape(shape)
     gaussian = rng.standard_normal(shape, np.float32)
     return clean + gaussian * np.float32(noise * _norm(clean) / _norm(gaussian))
