@@ -22,6 +22,9 @@ _QUICK: dict[str, Any] = {
 _UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
 # On a GPU most of the compiling would go on trying out kernels for each product.
 _UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+# So many programs are kept, those of about fifty fits. Each holds megabytes and dozens of memory
+# maps, and a process that runs out of those is killed with no message.
+_KEPT = 400
 
 
 def staged(*trees: Any) -> bool:
@@ -54,24 +57,35 @@ class Quick:
     def __init__(
         self, f: Callable[..., Any], static: int = 0, optimised: bool = True, donated: int = 0
     ) -> None:
-        self._static, self._options = static, _QUICK if optimised else _UNOPTIMISED
+        self._f, self._static, self._options = f, static, _QUICK if optimised else _UNOPTIMISED
         self._jit = functools.partial(
-            jax.jit, f, static_argnums=range(static), donate_argnums=range(static, static + donated)
+            jax.jit, static_argnums=range(static), donate_argnums=range(static, static + donated)
         )
-        self._plain = self._jit()
+        self._plain = self._jit(f)
 
-    @functools.cached_property
-    def outermost(self) -> Any:
+    def outermost(self, *args: Any) -> Any:
+        """The function that holds the program for these arguments."""
+        shapes = tuple(map(np.shape, jax.tree.leaves(args[self._static :])))
+        return _kept(self, args[: self._static], shapes)
+
+    def fresh(self) -> Any:
+        """JAX frees a program with the function that it traced, so this one has its own."""
         wanted = {"cpu": self._options, "gpu": _UNTUNED}.get(jax.default_backend(), {})
         options = {name: value for name, value in wanted.items() if _accepted(name, value)}
-        return self._jit(compiler_options=options or None)
+        own = functools.wraps(self._f)(lambda *args: self._f(*args))
+        return self._jit(own, compiler_options=options or None)
 
     def __call__(self, *args: Any) -> Any:
-        return (self._plain if staged(args[self._static :]) else self.outermost)(*args)
+        return (self._plain if staged(args[self._static :]) else self.outermost(*args))(*args)
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _kept(quick: Quick, static: Hashable, shapes: Hashable) -> Any:
+    return quick.fresh()
 
 
 def compile_ahead(rehearse: Callable[..., Any], settings: tuple[Hashable, ...], *args: Any) -> None:
-    """`side_by_side` for `rehearse(call, *settings, *args)`, once for these settings and shapes."""
+    """Compile what `rehearse(call, *settings, *args)` names, once for its settings and shapes."""
     if not staged(args):
         leaves, tree = jax.tree.flatten(args)
         _rehearse_once(rehearse, settings, tree, tuple(map(_signature, leaves)))
@@ -86,12 +100,12 @@ def _signature(x: Any) -> jax.ShapeDtypeStruct:
     )
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=_KEPT // 8)
 def _rehearse_once(rehearse: Callable[..., Any], settings: Any, tree: Any, signatures: Any) -> None:
-    side_by_side(lambda call, *args: rehearse(call, *settings, *args), *tree.unflatten(signatures))
+    _side_by_side(lambda call, *args: rehearse(call, *settings, *args), *tree.unflatten(signatures))
 
 
-def side_by_side(rehearse: Callable[..., Any], *args: Any) -> None:
+def _side_by_side(rehearse: Callable[..., Any], *args: Any) -> None:
     """Compile the programs that are about to run. Nothing but time depends on it.
 
     `rehearse(call, *args)` gets the shapes of the `args`, and names each `Quick` program by
@@ -105,7 +119,7 @@ def side_by_side(rehearse: Callable[..., Any], *args: Any) -> None:
     threads: list[threading.Thread] = []
 
     def call(program: Quick, *args: Any) -> Any:
-        traced = program.outermost.trace(*args)
+        traced = program.outermost(*args).trace(*args)
         thread = threading.Thread(target=_compile, args=(traced.lower(),))
         with contextlib.suppress(RuntimeError):  # an interpreter that is ending may refuse it
             thread.start()

@@ -7,11 +7,7 @@ from typing import Any
 
 import jax
 
-from kfjlt_jax._jax.compiling import Quick, side_by_side
-
-# Programs are kept for so many kinds of input. Each kind holds tens of megabytes and hundreds of
-# memory maps, and a process that runs out of those is killed with no message.
-KEPT = 48
+from kfjlt_jax._jax.compiling import Quick, compile_ahead
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,26 +31,14 @@ def apart(chain: Callable[..., Any], setting: Hashable, *args: Any) -> Any:
 
     The steps are hashable, and equal ones share their code.
     """
-    kind = _kind(tuple((x.shape, x.dtype) for x in jax.tree.leaves(args)))
-    if (chain, setting) not in kind.rehearsed:
-        kind.rehearsed.add((chain, setting))
-        side_by_side(
-            lambda call, *args: chain(functools.partial(call, kind.program), setting, *args), *args
-        )
-    return chain(kind.program.outermost, setting, *args)
+    compile_ahead(_rehearse, (chain, setting), *args)
+    return chain(_program, setting, *args)
 
 
-class _Kind:
-    """The programs for inputs of one shape. JAX frees them with the function that they trace."""
-
-    def __init__(self) -> None:
-        def program(step: Callable[..., Any], *args: Any) -> Any:
-            return step(*args)
-
-        self.program = Quick(program, static=1)
-        self.rehearsed: set[Hashable] = set()
+def _rehearse(call: Callable[..., Any], chain: Callable[..., Any], *args: Any) -> None:
+    chain(functools.partial(call, _program), *args)
 
 
-@functools.lru_cache(maxsize=KEPT)
-def _kind(shapes: Hashable) -> _Kind:
-    return _Kind()
+@functools.partial(Quick, static=1)
+def _program(step: Callable[..., Any], *args: Any) -> Any:
+    return step(*args)

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import kfjlt_jax as kf
-from kfjlt_jax._jax import programs
+from kfjlt_jax._jax import compiling, programs
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax.cp.stages.search import Rounds
 from tests.cp.reference import KEY, RANK, best_error, dense, error, noisy_cp
@@ -48,7 +48,7 @@ def twice_doubled_and_negated(call, _, x):
 
 
 def test_only_so_many_shapes_keep_their_programs(monkeypatch):
-    monkeypatch.setattr(programs, "_kind", functools.lru_cache(2)(programs._kind.__wrapped__))
+    monkeypatch.setattr(compiling, "_kept", functools.lru_cache(4)(compiling._kept.__wrapped__))
 
     def live_after(sizes):
         for size in sizes:
@@ -63,7 +63,7 @@ def test_programs_compiled_ahead_are_not_compiled_again(compilations, monkeypatc
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     x = jax.device_put(np.float32([1, 2]), jax.devices()[0])
     np.testing.assert_array_equal(programs.apart(twice_doubled_and_negated, None, x), [-4, -8])
-    assert compilations.count("jit(program)") == 2
+    assert compilations.count("jit(_program)") == 2
     inner = Quick(lambda: x * 2)  # inside a trace its options would be an error
     np.testing.assert_array_equal(jax.jit(lambda: inner())(), [2, 4])
 
