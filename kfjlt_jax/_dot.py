@@ -74,7 +74,13 @@ def _on_accelerator(a: Any, b: Any, left: Labels, right: Labels, summed: Labels)
         # The parts' results must be far smaller than the operands.
         if terms < length and 8 * work <= terms * max(a.size, b.size):
             return _by_parts(terms, a, b, left, right, summed)
-    return _by_matrices(a, b, left, right, summed)
+    return _alone(a, b, left, right, summed)
+
+
+def _alone(a: Any, b: Any, *labels: Labels) -> jax.Array:
+    """With some reshapes fused into it, XLA finds no tiles for a product and fails (JAX 0.10)."""
+    fence = lax.optimization_barrier
+    return fence(_by_matrices(fence(a), fence(b), *labels))
 
 
 def _by_parts(terms: int, a: Any, b: Any, left: Labels, right: Labels, summed: Labels) -> jax.Array:
@@ -83,8 +89,7 @@ def _by_parts(terms: int, a: Any, b: Any, left: Labels, right: Labels, summed: L
     i, j = left.index(summed[0]), right.index(summed[0])
     a, b = (x.reshape(*x.shape[:k], -1, terms, *x.shape[k + 1 :]) for x, k in ((a, i), (b, j)))
     left, right = _with(left, i, part), _with(right, j, part)
-    parts = lax.optimization_barrier(_by_matrices(a, b, left, right, summed))
-    return parts.sum(_kept(left, right, summed).index(part))
+    return _alone(a, b, left, right, summed).sum(_kept(left, right, summed).index(part))
 
 
 def _by_sums(a: Any, b: Any, left: Labels, right: Labels, summed: Labels) -> jax.Array:

@@ -1,6 +1,7 @@
 """Numerical guards, each with its reason."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -23,6 +24,14 @@ def matmul(a: Any, b: Any) -> jax.Array:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     batch = range(a.ndim - 2)
     return dot(a, b, (*batch, -1, -2)[-a.ndim :], (*batch, -2, -3)[: b.ndim], (-2,))
+
+
+def contract(a: Any, b: Any, a_axes: Sequence[int], b_axes: Sequence[int]) -> Any:
+    """Sum the products of `a` and `b` over these axes."""
+    if a.dtype != b.dtype:
+        return jnp.tensordot(a, b, (list(a_axes), list(b_axes)), precision=lax.Precision.HIGHEST)
+    shared = dict(zip(b_axes, a_axes, strict=True))
+    return dot(a, b, range(a.ndim), [shared.get(k, a.ndim + k) for k in range(b.ndim)], a_axes)
 
 
 def scrambled(words: Any) -> Any:

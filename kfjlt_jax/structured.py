@@ -14,7 +14,7 @@ from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.placement import Spec, broadcast_specs, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import times
 from kfjlt_jax._jax.pytrees import pytree
-from kfjlt_jax._numerics import matmul, scaled
+from kfjlt_jax._numerics import contract, matmul, scaled
 from kfjlt_jax.inputs.arrays import as_array, unmasked, working_dtype
 from kfjlt_jax.inputs.checks import check_fits, check_not_traced
 from kfjlt_jax.inputs.sparse import as_indices
@@ -201,7 +201,7 @@ def host_arrays(model: CP | Tucker) -> tuple[Any, list[np.ndarray]]:
 def mode_products(tensor: jax.Array, matrices: Mapping[int, jax.Array]) -> jax.Array:
     """`tensor` with mode k multiplied by `matrices[k]`. What shrinks it most goes first."""
     for mode in sorted(matrices, key=lambda k: len(matrices[k]) / tensor.shape[k]):
-        product = jnp.tensordot(matrices[mode], tensor, (1, mode), precision="highest")
+        product = contract(matrices[mode], tensor, (1,), (mode,))
         tensor = jnp.moveaxis(product, 0, mode)
     return tensor
 

@@ -27,12 +27,17 @@ BUDGETS = {
         "fit": {"kernels": 850, "scratch": 0.35},
         "compress": {"launches": 1000},
         "kronecker vectors": {"launches": 22, "decisions": 2},
+        "kfjlt_tree, modewise, fjlt": {"launches": 160},
     },
     "v5e": {"sketched sweep": {"decisions": 0}, "kronecker vectors": {"decisions": 2}},
     "v5e-4": {"tucker": {"scratch": 1}, "kronecker vectors": {"scratch": 1}},
 }
 ON_TPUS = ["plain fit", "fit", "tucker", "kronecker vectors"]
-SHOWN = {"h100": SIZES, "v5e": ["sketched sweep", "exact sweep", *ON_TPUS], "v5e-4": ON_TPUS}
+SHOWN = {
+    "h100": [*SIZES, *(name for name, call in CALLS.items() if call.traced)],
+    "v5e": ["sketched sweep", "exact sweep", *ON_TPUS],
+    "v5e-4": ON_TPUS,
+}
 COLUMNS = {"kernels": "d", "launches": "d", "decisions": "d", "scratch": ".2f", "seconds": ".1f"}
 
 
@@ -45,12 +50,9 @@ def placing(target):
     return lambda x: sharding(jax.P("d") if x.size > 2**18 and x.shape[0] % 4 == 0 else jax.P())
 
 
-def cases(target, quick):
-    """The name, function and arguments of each call to compile."""
-    for name in BUDGETS[target] if quick else SHOWN[target]:
-        yield name, *SIZES[name]()
-    if target == "h100" and not quick:
-        yield from ((name, c.function, KEY, *c.data()) for name, c in CALLS.items() if c.traced)
+def case(name):
+    """A function and its arguments."""
+    return SIZES[name]() if name in SIZES else (CALLS[name].function, KEY, *CALLS[name].data())
 
 
 def main():
@@ -60,7 +62,8 @@ def main():
     arguments, over = parser.parse_args(), []
     for target in arguments.targets:
         print(f"\n{f'{target}, JAX {jax.__version__}':32}", *(f"{c:>10}" for c in COLUMNS))
-        for name, function, *given in cases(target, arguments.quick):
+        for name in (BUDGETS if arguments.quick else SHOWN)[target]:
+            function, *given = case(name)
             costs = programs.costs(function, given, placing(target))
             print(f"{name:32}", *(f"{costs[c]:10{f}}" for c, f in COLUMNS.items()), flush=True)
             budget = BUDGETS[target].get(name, {}).items()

@@ -9,9 +9,8 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.export import tagged
-from kfjlt_jax._numerics import abs2, row_squares, safe_divide, safe_norm, scaled
+from kfjlt_jax._numerics import abs2, contract, row_squares, safe_divide, safe_norm, scaled
 from kfjlt_jax.multilinear.modes import Factors, padded, replaced, stack, unstack
-from kfjlt_jax.multilinear.products import contract
 from kfjlt_jax.structured import CP
 
 

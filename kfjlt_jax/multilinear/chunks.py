@@ -15,8 +15,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from kfjlt_jax._jax.steps import in_pieces
+from kfjlt_jax._numerics import contract
 from kfjlt_jax.multilinear.modes import Factors, Shape
-from kfjlt_jax.multilinear.products import contract, contract_end, halves, mttkrp
+from kfjlt_jax.multilinear.products import contract_end, halves, mttkrp
 
 _CHUNK = 2**20  # the most entries that exist at once on a CPU
 # A megabyte stays in a core's own cache, but a chunk with fewer rows makes slow products.

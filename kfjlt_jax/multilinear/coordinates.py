@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.steps import in_pieces
-from kfjlt_jax._numerics import matmul
-from kfjlt_jax.multilinear.products import contract
+from kfjlt_jax._numerics import contract, matmul
 from kfjlt_jax.structured import mode_products
 
 Bases = dict[int, jax.Array]  # rows `(p, n)`, by mode

@@ -16,10 +16,9 @@ from jax import lax
 
 from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._jax.export import tagged
-from kfjlt_jax._numerics import matmul, scaled
+from kfjlt_jax._numerics import contract, matmul, scaled
 from kfjlt_jax.multilinear.basis import Matrix, ModeBasis
 from kfjlt_jax.multilinear.modes import Factors, without
-from kfjlt_jax.multilinear.products import contract
 
 # Beyond this length a transform's arithmetic costs more than a second pass over memory.
 _LONGEST_AXIS = 96

@@ -14,19 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._dot import dot
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._jax.placement import on_auto_axes, replicated
-from kfjlt_jax._numerics import abs2, binary_scale, matmul, safe_divide, scaled
+from kfjlt_jax._numerics import abs2, binary_scale, contract, matmul, safe_divide, scaled
 from kfjlt_jax.multilinear.modes import Factors, Shape, padded, without
 from kfjlt_jax.structured import balanced_split, kron_rows
-
-
-def contract(a: jax.Array, b: jax.Array, a_axes: Sequence[int], b_axes: Sequence[int]) -> Any:
-    """Sum the products of `a` and `b` over these axes."""
-    shared = dict(zip(b_axes, a_axes, strict=True))
-    return dot(a, b, range(a.ndim), [shared.get(k, a.ndim + k) for k in range(b.ndim)], a_axes)
 
 
 def outer_rows(factors: Sequence[jax.Array]) -> jax.Array:

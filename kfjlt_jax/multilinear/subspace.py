@@ -15,6 +15,7 @@ from jax import lax
 from kfjlt_jax._jax import lapack
 from kfjlt_jax._numerics import (
     adjoint,
+    contract,
     diagonal,
     gram_of,
     matmul,
@@ -24,7 +25,6 @@ from kfjlt_jax._numerics import (
 )
 from kfjlt_jax.multilinear.cholesky import inverse_cholesky
 from kfjlt_jax.multilinear.modes import Factors, padded, stack, unstack
-from kfjlt_jax.multilinear.products import contract
 
 _POWER_STEPS = 3
 # Each round of Cholesky QR divides the condition number by about one over the precision's root.

@@ -12,7 +12,7 @@ from kfjlt_jax._jax.export import least_size
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._jax.steps import fewest_steps, in_steps, step_indices
-from kfjlt_jax._numerics import einsum
+from kfjlt_jax._numerics import contract, einsum
 from kfjlt_jax.sketches.columns import add_columns, looked_up
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import kron_rows
@@ -22,7 +22,7 @@ _SCRATCH = 2**21
 
 Rows = Callable[[jax.Array], jax.Array]
 
-_tensordot, _einsum = promoting(jnp.tensordot), promoting(einsum)
+_contract, _einsum = promoting(contract), promoting(einsum)
 
 
 def contract_rows(
@@ -35,8 +35,7 @@ def contract_rows(
     """
 
     def products(i: jax.Array) -> jax.Array:
-        modes = list(range(-order, 0))
-        return _tensordot(x, rows(i), (modes, modes), precision=lax.Precision.HIGHEST)
+        return _contract(x, rows(i), range(x.ndim - order, x.ndim), range(1, order + 1))
 
     return _in_chunks(products, m, math.prod(x.shape[-order:]), least_size(x.shape), scratch)
 
@@ -47,7 +46,7 @@ def contract_columns(
     """`contract_rows` for the columns of `A` `(n_1, ..., n_order, k)`: a matrix `(m, k)`."""
 
     def products(i: jax.Array) -> jax.Array:
-        return _tensordot(rows(i), A, order, precision=lax.Precision.HIGHEST).T
+        return _contract(rows(i), A, range(1, order + 1), range(order)).T
 
     return _in_chunks(products, m, math.prod(A.shape[:order]), least_size(A.shape), scratch).T
 

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
-from kfjlt_jax._numerics import matmul, scaled
+from kfjlt_jax._numerics import contract, matmul, scaled
 from kfjlt_jax.hooi.model import Model, folded, unit_rows
 from kfjlt_jax.multilinear.modes import Factors, Shape
-from kfjlt_jax.multilinear.products import contract
 from kfjlt_jax.multilinear.subspace import subspace_iteration
 
 # A sketch has this many columns for each direction that is sought in it.

@@ -11,7 +11,7 @@ from jax import lax
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax._numerics import scaled
+from kfjlt_jax._numerics import contract, scaled
 from kfjlt_jax.hooi.model import Model, squares, stepped, unfolded
 from kfjlt_jax.hooi.sources.base import (
     OVERSAMPLING,
@@ -31,7 +31,6 @@ from kfjlt_jax.multilinear.coordinates import (
 )
 from kfjlt_jax.multilinear.folding import folded_fibres
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
-from kfjlt_jax.multilinear.products import contract
 from kfjlt_jax.multilinear.subspace import along
 from kfjlt_jax.structured import mode_products
 
