@@ -77,10 +77,23 @@ def _on_accelerator(a: Any, b: Any, left: Labels, right: Labels, summed: Labels)
     return _alone(a, b, left, right, summed)
 
 
-def _alone(a: Any, b: Any, *labels: Labels) -> jax.Array:
-    """With some reshapes fused into it, XLA finds no tiles for a product and fails (JAX 0.10)."""
-    fence = lax.optimization_barrier
-    return fence(_by_matrices(fence(a), fence(b), *labels))
+def _alone(a: Any, b: Any, left: Labels, right: Labels, summed: Labels) -> jax.Array:
+    """A product of matrices between barriers. With a reshape fused in, XLA may fail to tile it."""
+    sizes = dict(zip(left + right, a.shape + b.shape, strict=True))
+    kept, fence = _kept(left, right, summed), lax.optimization_barrier
+    # Axes of one kind become one axis, which takes the first one's label.
+    kinds: dict[Any, list[int]] = {}
+    for k in (*kept, *summed):
+        kinds.setdefault((k in left, k in right, k in summed), []).append(k)
+    merged = {own[0]: own for own in kinds.values()}
+
+    def flat(x: jax.Array, labels: Labels) -> tuple[jax.Array, Labels]:
+        own = tuple(k for k in labels if k in merged)
+        x = x.transpose(_places([j for k in own for j in merged[k]], labels))
+        return fence(x.reshape([math.prod(sizes[j] for j in merged[k]) for k in own])), own
+
+    (a, left), (b, right) = flat(a, left), flat(b, right)
+    return fence(_by_matrices(a, b, left, right, summed[:1])).reshape([sizes[k] for k in kept])
 
 
 def _by_parts(terms: int, a: Any, b: Any, left: Labels, right: Labels, summed: Labels) -> jax.Array:

@@ -14,6 +14,7 @@ PRODUCTS = [
     "k,k->",
     "lik,kjl->ij",
     "io,oj->ij",
+    "ikl,jk->ilj",
     "ok,ik->oi",
 ]
 
@@ -25,7 +26,7 @@ def parsed(spec, dtype=np.float32):
     return arrays, labels
 
 
-@pytest.mark.parametrize("way", [_dot.dot, _dot._on_accelerator])
+@pytest.mark.parametrize("way", [_dot.dot, _dot._by_sums, _dot._alone])
 @pytest.mark.parametrize("spec", PRODUCTS)
 def test_either_way_is_numpys_einsum(spec, way):
     (a, b), labels = parsed(spec, np.complex64)
