@@ -22,6 +22,7 @@ SECTIONS = [
     "general",
     "features",
     "polynomial",
+    "gradients",
     "phases",
     "streaming",
     "default_call",

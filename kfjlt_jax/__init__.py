@@ -12,6 +12,7 @@ from kfjlt_jax.cp.ranks.result import RankScan
 from kfjlt_jax.cp.ranks.scan import rank_scan
 from kfjlt_jax.cp.result import Fit, Status
 from kfjlt_jax.cp.stepwise import ALSState, cp_als_init, cp_als_sweep
+from kfjlt_jax.gradients.grad import factored_grad
 from kfjlt_jax.hooi.tucker import tucker
 from kfjlt_jax.io.files import load, save
 from kfjlt_jax.io.tns import read_tns
@@ -28,8 +29,10 @@ from kfjlt_jax.sketches.fourier import fjlt, kfjlt
 from kfjlt_jax.sketches.hashing import count_sketch, tensor_sketch
 from kfjlt_jax.sketches.leverage import leverage_sampling
 from kfjlt_jax.sketches.modewise import modewise
+from kfjlt_jax.sketches.polynomial import polynomial_features
 from kfjlt_jax.sketches.projection import random_projection, trp
 from kfjlt_jax.sketches.tree import kfjlt_tree
+from kfjlt_jax.sketches.trees import pytree_sketch
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import CP, KhatriRao, Kron, Tucker
 
@@ -57,6 +60,7 @@ __all__ = [
     "cp_als_sweep",
     "distortion",
     "factor_match_score",
+    "factored_grad",
     "fjlt",
     "fold",
     "kfjlt",
@@ -69,6 +73,8 @@ __all__ = [
     "modewise",
     "modewise_coherence",
     "plot",
+    "polynomial_features",
+    "pytree_sketch",
     "random_projection",
     "range_finder",
     "rank_scan",

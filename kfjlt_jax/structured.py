@@ -1,26 +1,35 @@
 """Inputs with Kronecker structure, `Kron`, `KhatriRao`, `CP`, `Tucker`: pytrees in C order."""
 
 import dataclasses
-import functools
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.export import exportable
-from kfjlt_jax._jax.placement import Spec, broadcast_specs, on_auto_axes, typed_spec
-from kfjlt_jax._jax.promotion import times
+from kfjlt_jax._jax.placement import broadcast_specs, on_auto_axes, typed_spec
+from kfjlt_jax._jax.promotion import over, times
 from kfjlt_jax._jax.pytrees import pytree
-from kfjlt_jax._numerics import contract, matmul, scaled
 from kfjlt_jax.inputs.arrays import as_array, unmasked, working_dtype
 from kfjlt_jax.inputs.checks import check_fits, check_not_traced
 from kfjlt_jax.inputs.sparse import as_indices
-from kfjlt_jax.lookup import model_entries
+from kfjlt_jax.kronecker import kron_columns, kron_rows
+from kfjlt_jax.models import (
+    batches,
+    cp_at,
+    is_cp,
+    is_tucker,
+    model_batch,
+    model_norm,
+    model_sum,
+    model_to_dense,
+)
 
 _KEEP_FACTORED = "Keep it in factors: sketches take it as it is."
+_BATCH = {True: "batch axes first", False: "map over a batch with jax.vmap"}
 
 
 def _as_tuple(factors: Any) -> Any:
@@ -74,29 +83,84 @@ class KhatriRao:
         return _khatri_rao_to_dense(factors)
 
 
+class _Model:
+    """What `CP` and `Tucker` share. They are pairs, whose own `+` and `*` would join and repeat."""
+
+    __slots__ = ()
+    # NumPy's scalars then leave `2 * model` to us.
+    __array_ufunc__ = None
+    factors: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the modes, `(n_1, ..., n_d)`, with no batch axes."""
+        return tuple(np.shape(f)[-2] for f in self.factors)
+
+    def to_dense(self) -> jax.Array:
+        """The tensor as an array `(..., n_1, ..., n_d)`."""
+        model = _checked(self)
+        shape, name = (*model_batch(model), *model.shape), f"The dense {type(model).__name__}"
+        check_fits(shape, model[0].dtype, name, _KEEP_FACTORED, model)
+        return model_to_dense(model)
+
+    def norm(self) -> jax.Array:
+        """The Frobenius norm, from the factors alone. A batch has one for each member."""
+        return model_norm(_checked(self))
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, numbers.Number) and other == 0:  # where `sum` starts
+            return self
+        if type(other) is tuple and not _is_pair(other):
+            return (*cast(tuple, self), *other)
+        return model_sum(_checked(self), _addend(self, other))
+
+    def __radd__(self, other: Any) -> Any:
+        if isinstance(other, tuple) and not _is_pair(other):
+            return (*other, *cast(tuple, self))
+        return self + other
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -_addend(self, other)
+
+    def __mul__(self, scalar: Any) -> Any:
+        model = _checked(self)
+        return type(model)(times(model[0], _as_scalar(scalar)), model.factors)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, scalar: Any) -> Any:
+        model = _checked(self)
+        return type(model)(over(model[0], _as_scalar(scalar)), model.factors)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+
+# TensorLy assigns the shape that the factors already tell.
+_SETTABLE_SHAPE: Any = vars(_Model)["shape"].setter(lambda self, shape: None)
+
+
 class _CPFields(NamedTuple):
     weights: jax.Array
     factors: Sequence[jax.Array]
 
 
 @exportable
-class CP(_CPFields):
+class CP(_Model, _CPFields):  # type: ignore[misc]
     """A weighted sum of R rank-one tensors, as the named tuple `(weights, factors)`.
 
-    `weights` has shape `(R,)`, or is None for all ones. `factors[k]` has shape `(n_k, R)`.
+    `weights` has shape `(..., R)`, or is None for all ones. `factors[k]` has shape `(..., n_k, R)`.
+    The leading axes are a batch, and broadcast. Sums and scalar multiples are `CP`s.
+
+    >>> a = CP(None, [jnp.ones((3, 1)), jnp.ones((12, 1))])
+    >>> (3 * a - a).shape, round(float((3 * a - a).norm()), 3)
+    ((3, 12), 12.0)
     """
 
     __slots__ = ()
 
     def __new__(cls, weights: Any, factors: Any) -> Self:
         return super().__new__(cls, weights, _as_tuple(factors))
-
-    def to_dense(self) -> jax.Array:
-        """The tensor as an array `(n_1, ..., n_d)`."""
-        cp = checked_cp(self)
-        shape = [len(f) for f in cp.factors]
-        check_fits(shape, cp.weights.dtype, "The dense CP", _KEEP_FACTORED, cp)
-        return _cp_to_dense(cp)
 
     def at(self, indices: Any) -> jax.Array:
         """The entries at `indices` `(count, d)`, without forming the tensor.
@@ -106,8 +170,8 @@ class CP(_CPFields):
         >>> CP(None, [[[1.0], [2.0]], [[3.0], [4.0]]]).at([[0, 1], [1, 1]]).tolist()
         [4.0, 8.0]
         """
-        cp = checked_cp(self)
-        return _cp_at(cp, as_indices(indices, tuple(len(f) for f in cp.factors)))
+        cp = checked_cp(self, batched=True)
+        return cp_at(cp, as_indices(indices, cp.shape))
 
     def to_numpy(self) -> "CP":
         """A copy in the form that TensorLy's and pyttb's functions take.
@@ -131,6 +195,8 @@ class CP(_CPFields):
 class NumPyCP(CP):
     """What `CP.to_numpy` gives. TensorLy changes its list in place, and sets attributes on it."""
 
+    shape = _SETTABLE_SHAPE
+
     def __new__(cls, weights: Any, factors: Any) -> Self:
         return cls._make((weights, factors))
 
@@ -141,10 +207,11 @@ class _TuckerFields(NamedTuple):
 
 
 @exportable
-class Tucker(_TuckerFields):
+class Tucker(_Model, _TuckerFields):  # type: ignore[misc]
     """A core multiplied by a matrix in each mode, as the named tuple `(core, factors)`.
 
-    `core` has shape `(r_1, ..., r_d)`, and `factors[k]` has shape `(n_k, r_k)`.
+    `core` has shape `(..., r_1, ..., r_d)`, and `factors[k]` has shape `(..., n_k, r_k)`. It has
+    batches, sums and multiples as a `CP` does.
 
     >>> Tucker(jnp.ones((1, 2)), [jnp.ones((3, 1)), jnp.ones((4, 2))])
     Tucker(shape=(3, 4), ranks=(1, 2), dtype=float32)
@@ -164,13 +231,6 @@ class Tucker(_TuckerFields):
         batched = f"batch={batch}, " if batch else ""
         return f"Tucker({batched}shape={shape}, ranks={ranks}, dtype={dtype})"
 
-    def to_dense(self) -> jax.Array:
-        """The tensor as an array `(n_1, ..., n_d)`."""
-        tucker = checked_tucker(self)
-        shape = [len(f) for f in tucker.factors]
-        check_fits(shape, tucker.core.dtype, "The dense Tucker", _KEEP_FACTORED, tucker)
-        return _tucker_to_dense(tucker)
-
     def to_numpy(self) -> "Tucker":
         """A copy in the form that TensorLy's and pyttb's functions take: see `CP.to_numpy`."""
         check_not_traced(self, "to_numpy")
@@ -182,6 +242,8 @@ class Tucker(_TuckerFields):
 @exportable
 class NumPyTucker(Tucker):
     """What `Tucker.to_numpy` gives. TensorLy changes its list in place."""
+
+    shape = _SETTABLE_SHAPE
 
     def __new__(cls, core: Any, factors: Any) -> Self:
         return cls._make((core, factors))
@@ -198,30 +260,6 @@ def host_arrays(model: CP | Tucker) -> tuple[Any, list[np.ndarray]]:
     return first, [fetch(f, f"factor {k}") for k, f in enumerate(model.factors)]
 
 
-def mode_products(tensor: jax.Array, matrices: Mapping[int, jax.Array]) -> jax.Array:
-    """`tensor` with mode k multiplied by `matrices[k]`. What shrinks it most goes first."""
-    for mode in sorted(matrices, key=lambda k: len(matrices[k]) / tensor.shape[k]):
-        product = contract(matrices[mode], tensor, (1,), (mode,))
-        tensor = jnp.moveaxis(product, 0, mode)
-    return tensor
-
-
-@jax.jit
-def kron_rows(factors: Sequence[jax.Array]) -> jax.Array:
-    """Kronecker products along the last axis: arrays `(..., n_k)` to one array `(..., N)`."""
-
-    def pair(a: jax.Array, b: jax.Array) -> jax.Array:
-        outer = times(a[..., :, None], b[..., None, :])
-        return outer.reshape(*outer.shape[:-2], a.shape[-1] * b.shape[-1])
-
-    return functools.reduce(pair, factors)
-
-
-def kron_columns(factors: Sequence[jax.Array]) -> jax.Array:
-    """Kronecker products of columns: matrices `(n_k, R)` to one matrix `(N, R)`."""
-    return functools.reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, a.shape[1]), factors)
-
-
 @jax.jit
 def _khatri_rao_to_dense(factors: Sequence[jax.Array]) -> jax.Array:
     # The result is split as the columns are, and as the first mode, which varies slowest.
@@ -236,46 +274,6 @@ def _kron_to_dense(factors: Sequence[jax.Array]) -> jax.Array:
     return on_auto_axes(kron_rows, factors, out_spec=broadcast_specs(specs))
 
 
-def balanced_split(shape: Sequence[int]) -> int:
-    """The k in 1..d-1 at which the unfolding `shape[:k]` by `shape[k:]` is closest to square."""
-    splits = reversed(range(1, len(shape)))  # of two as good, the tall one multiplies faster
-    return min(splits, key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
-
-
-def _split_as_rows(factors: Sequence[jax.Array]) -> Spec:
-    """The split of a tensor whose modes are split as the rows of its factors are."""
-    specs = [(typed_spec(f)[0], *[()] * later) for later, f in enumerate(reversed(factors))]
-    return broadcast_specs(specs[::-1])
-
-
-@jax.jit
-def _cp_to_dense(cp: CP) -> jax.Array:
-    return on_auto_axes(_sum_of_components, cp, out_spec=_split_as_rows(cp.factors))
-
-
-@jax.jit
-def _tucker_to_dense(tucker: Tucker) -> jax.Array:
-    matrices, spec = dict(enumerate(tucker.factors)), _split_as_rows(tucker.factors)
-    return on_auto_axes(mode_products, tucker.core, matrices, out_spec=spec)
-
-
-@jax.jit
-def _cp_at(cp: CP, indices: jax.Array) -> jax.Array:
-    def entries(cp: CP, indices: jax.Array) -> jax.Array:
-        found = model_entries(*cp, jnp.maximum(indices, 0))
-        return scaled(found, jnp.where((indices < 0).any(1), jnp.nan, 1))
-
-    return on_auto_axes(entries, cp, indices)
-
-
-def _sum_of_components(cp: CP) -> jax.Array:
-    shape = [len(f) for f in cp.factors]
-    if len(shape) == 1:
-        return matmul(cp.factors[0], cp.weights)
-    rows, k = [f.T for f in cp.factors], balanced_split(shape)
-    return matmul(kron_rows(rows[:k]).T * cp.weights[None], kron_rows(rows[k:])).reshape(shape)
-
-
 def _checked_factors(factors: Any, name: str) -> tuple[jax.Array, ...]:
     if not isinstance(factors, tuple) or not factors:
         raise TypeError(
@@ -288,13 +286,14 @@ def _checked_factors(factors: Any, name: str) -> tuple[jax.Array, ...]:
     return tuple(a if a.dtype == dtype else a.astype(dtype) for a in arrays)
 
 
-def _checked_matrices(factors: Any, name: str) -> tuple[jax.Array, ...]:
+def _checked_matrices(factors: Any, name: str, batched: bool = False) -> tuple[jax.Array, ...]:
     arrays = _checked_factors(factors, name)
     shapes = [a.shape for a in arrays]
-    if any(len(s) != 2 or 0 in s or s[1] != shapes[0][-1] for s in shapes):
+    own = [s[-2:] if batched else s for s in shapes]
+    if any(len(s) != 2 or 0 in s or s[1:] != own[0][1:] for s in own):
         raise ValueError(
             f"The factors of {name} must be non-empty matrices (n_k, R) with one R, got shapes "
-            f"{shapes}. Put the components in the columns, and map over a batch with jax.vmap."
+            f"{shapes}. Put the components in the columns, and {_BATCH[batched]}."
         )
     return arrays
 
@@ -323,39 +322,89 @@ def checked_khatri_rao(x: KhatriRao) -> KhatriRao:
     return KhatriRao(_checked_matrices(x.factors, "a KhatriRao"))
 
 
-def checked_cp(x: Any, name: str = "a CP") -> CP:
+def _is_pair(x: Any) -> bool:
+    return isinstance(x, tuple | list) and len(x) == 2 and isinstance(x[1], tuple | list)
+
+
+def checked_cp(x: Any, name: str = "a CP", batched: bool = False) -> CP:
     """A `CP` of one floating type, from a `CP`, `(weights, factors)` or a peer's model."""
     if hasattr(x, "factor_matrices"):  # a pyttb ktensor
         x = (x.weights, x.factor_matrices)
     elif hasattr(x, "weights") and hasattr(x, "factors"):
         x = (x.weights, x.factors)
-    if not isinstance(x, tuple | list) or len(x) != 2 or not isinstance(x[1], tuple | list):
+    if not _is_pair(x):
         raise TypeError(
             f"{name} must be a CP or a pair (weights, factors), got a {type(x).__name__}. "
             "Pass fit.cp for a fit, or (None, factors) for bare factors."
         )
-    factors = _checked_matrices(tuple(x[1]), name)
-    rank, dtype = factors[0].shape[1], factors[0].dtype
+    factors = _checked_matrices(tuple(x[1]), name, batched)
+    rank, dtype = factors[0].shape[-1], factors[0].dtype
     weights = as_array(np.ones(rank, dtype) if x[0] is None else x[0], f"the weights of {name}")
-    if weights.shape != (rank,):
+    if (weights.shape[-1:] if batched else weights.shape) != (rank,):
         raise ValueError(
             f"The weights of {name} must have shape ({rank},), got {weights.shape}. "
             "Pass one weight for each column of the factors, or None."
         )
     dtype = working_dtype(dtype, weights.dtype)
-    return CP(weights.astype(dtype), tuple(f.astype(dtype) for f in factors))
+    return _broadcasting(CP(weights.astype(dtype), tuple(f.astype(dtype) for f in factors)))
 
 
-def checked_tucker(x: Any) -> Tucker:
+def checked_tucker(x: Any, batched: bool = False) -> Tucker:
     """A `Tucker` of one floating type, from ours, TensorLy's or pyttb's."""
     given = x.factor_matrices if hasattr(x, "factor_matrices") else x.factors
     factors = _checked_factors(_as_tuple(given), "a Tucker")
     core, shapes = as_array(x.core, "the core of a Tucker"), [f.shape for f in factors]
-    if [s[1:] for s in shapes] != [(r,) for r in core.shape] or any(0 in s for s in shapes):
+    own = [s[-2:] if batched else s for s in shapes]
+    ranks = core.shape[-len(factors) :] if batched else core.shape
+    if [s[1:] for s in own] != [(r,) for r in ranks] or any(0 in s for s in own):
         raise ValueError(
             f"A Tucker needs one non-empty factor (n_k, r_k) for each mode of its core, got a core "
             f"of shape {core.shape} and factors of shapes {shapes}. Match each factor's columns "
-            "to the core, and map over a batch with jax.vmap."
+            f"to the core, and {'put ' * batched}{_BATCH[batched]}."
         )
     dtype = working_dtype(core.dtype, factors[0].dtype)
-    return Tucker(core.astype(dtype), tuple(f.astype(dtype) for f in factors))
+    return _broadcasting(Tucker(core.astype(dtype), tuple(f.astype(dtype) for f in factors)))
+
+
+def _broadcasting(model: Any) -> Any:
+    try:
+        model_batch(model)
+    except ValueError:
+        raise ValueError(
+            f"The batch axes of a {type(model).__name__}'s arrays must broadcast, got "
+            f"{batches(model)}. Put the batch first in each."
+        ) from None
+    return model
+
+
+def _checked(model: Any) -> Any:
+    return checked_cp(model, batched=True) if is_cp(model) else checked_tucker(model, True)
+
+
+def _addend(model: Any, other: Any) -> Any:
+    """`other`, checked to be a model of the same kind and shape."""
+    kind = CP if is_cp(model) else Tucker
+    other = kind(*other) if type(other) is tuple and _is_pair(other) else other
+    if not (is_cp if kind is CP else is_tucker)(other):
+        raise TypeError(
+            f"A {kind.__name__} adds only to another, got a {type(other).__name__}. Pass the "
+            "model of a fit, or form both with to_dense()."
+        )
+    model, other = _checked(model), _checked(other)
+    if model.shape != other.shape:
+        raise ValueError(
+            f"Only tensors of one shape add, got {model.shape} and {other.shape}. Give their "
+            "factors the same rows."
+        )
+    return other
+
+
+def _as_scalar(x: Any) -> Any:
+    if not isinstance(x, numbers.Number | jax.Array | np.ndarray) or getattr(x, "ndim", 0):
+        given = f"shape {np.shape(x)}" if hasattr(x, "ndim") else f"a {type(x).__name__}"
+        raise TypeError(
+            f"A CP or Tucker is multiplied only by one number, got {given}. To scale components "
+            "or the members of a batch, multiply the weights or the core."
+        )
+    # As a Python number, a NumPy one leaves the model's precision as it is.
+    return x.item() if isinstance(x, np.generic | np.ndarray) else x

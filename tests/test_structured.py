@@ -63,3 +63,83 @@ def test_integer_factors_do_not_overflow():
 def test_bad_structure_is_refused(x, error, message):
     with pytest.raises(error, match=message):
         x.to_dense()
+
+
+def models(seed=0, dtype=np.float32):
+    factors = [normal(n, 2, seed=seed, dtype=dtype) for n in (3, 4, 5)]
+    return kf.CP(normal(2, seed=seed), factors), kf.Tucker(normal(2, 2, 2, seed=seed), factors)
+
+
+def formed(model):
+    """In NumPy and double precision."""
+    first, factors = model.to_numpy()
+    core = "...r" if isinstance(model, kf.CP) else "...rst"
+    ends = "rrr" if isinstance(model, kf.CP) else "rst"
+    modes = ",".join(f"...{i}{r}" for i, r in zip("ijk", ends, strict=True))
+    return np.einsum(f"{core},{modes}->...ijk", first, *factors)
+
+
+@pytest.mark.parametrize("kind", [0, 1], ids=["CP", "Tucker"])
+def test_models_add_and_scale_as_their_tensors_do(kind):
+    a, b = models()[kind], models(1, "F")[kind]
+    A, B = formed(a), formed(b)
+    for found, expected in [
+        (a + b, A + B),
+        (a - tuple(b), A - B),
+        (sum([a, b]), A + B),
+        (2 * a, 2 * A),
+        (np.float64(2) * a, 2 * A),
+        (jax.numpy.array(2.0) * a, 2 * A),
+        (a * 1j, 1j * A),
+        (-a / 4, A / -4),
+    ]:
+        assert type(found) is type(a)
+        assert (found.shape, len(found)) == ((3, 4, 5), 2)
+        assert_close(formed(found), expected)
+    assert_close(b.norm(), np.linalg.norm(B))
+    assert (*a, "label") == a + ("label",)  # noqa: RUF005
+
+
+@pytest.mark.parametrize("kind", [0, 1], ids=["CP", "Tucker"])
+def test_the_norm_is_right_at_any_scale_and_where_components_cancel(kind):
+    a, b = models()[kind], models(1)[kind]
+    for size in (1e-25, 1e25):
+        np.testing.assert_allclose((size * a).norm(), size * np.linalg.norm(formed(a)), rtol=1e-5)
+    gap = a + 1e-4 * b - a
+    np.testing.assert_allclose(gap.norm(), np.linalg.norm(formed(gap)), rtol=1e-2)
+
+
+def test_the_norm_has_the_right_gradient_at_a_zero_column():
+    weights, (a, b, c) = models()[0]
+    a = a * np.float32([1, 0])
+    found = jax.grad(lambda a: kf.CP(weights, [a, b, c]).norm())(a)
+    X = formed(kf.CP(weights, [a, b, c]))
+    assert_close(found, np.einsum("ijk,r,jr,kr->ir", X, weights, b, c) / np.linalg.norm(X))
+
+
+@pytest.mark.parametrize("first", [normal(2, 1, 2), normal(2, 1, 2, 2, 2)], ids=["CP", "Tucker"])
+def test_a_batch_of_models_broadcasts(first):
+    kind = kf.CP if first.ndim == 3 else kf.Tucker
+    batch = kind(first, [normal(6, 3, 2), normal(4, 2), normal(1, 6, 5, 2)])
+    X, one = formed(batch), models()[kind is kf.Tucker]
+    assert (batch.shape, X.shape) == ((3, 4, 5), (2, 6, 3, 4, 5))
+    assert_close(batch.to_dense(), X)
+    assert_close(batch.norm(), np.sqrt((X**2).sum((2, 3, 4))))
+    assert_close(formed(one + batch), formed(one) + X)
+    if kind is kf.CP:
+        assert_close(batch.at([[2, 1, 0]]), X[:, :, 2, 1, :1])
+
+
+def test_bad_arithmetic_is_refused():
+    cp, tucker = models()
+    for attempt, error, message in [
+        (lambda: cp + tucker, TypeError, "adds only to another"),
+        (lambda: cp + 1, TypeError, "adds only to another"),
+        (lambda: ones((3, 4, 5)) + cp, TypeError, "to_dense"),
+        (lambda: cp + kf.CP(None, cp.factors[:2]), ValueError, "one shape"),
+        (lambda: cp * cp, TypeError, "only by one number"),
+        (lambda: ones(2) * cp, TypeError, "multiply the weights"),
+        (lambda: kf.CP(ones((2, 1)), [ones((3, 4, 1))]).norm(), ValueError, "must broadcast"),
+    ]:
+        with pytest.raises(error, match=message):
+            attempt()

@@ -113,6 +113,20 @@ def gradient(fit):
     return jax.grad(lambda key, X: jnp.sum(fit(key, X) ** 3), argnums=1)
 
 
+def in_factors(key, *factors):
+    X = kf.CP(0.5 ** jnp.arange(8.0), factors)
+    return cp(key, X), tucker(key, X), X.norm()
+
+
+def features(key, table, weight, x):
+    def loss(params, ids):
+        return jnp.tanh(jnp.matmul(params[0][ids], params[1], precision="highest")).sum()
+
+    S, batch = kf.pytree_sketch(key, (table, weight), 64), np.arange(12).reshape(4, 3)
+    gradients = jax.vmap(lambda ids: S(kf.factored_grad(loss)((table / 8, weight), ids)))(batch)
+    return gradients, kf.polynomial_features(key, x, 16, degree=3, coef0=1.0)
+
+
 def on_the_host(key, X):
     """Calls that choose outside a trace, on a NumPy array."""
     scan, fit = kf.rank_scan(key, X, (3, 4, 5)), kf.tucker(key, X, tol=0.06)
@@ -141,6 +155,10 @@ CALLS = {
     "tucker": Call(tucker, large, STOPPING),
     "tucker, sparse": Call(sparse_tucker, entries, STOPPING),
     "tucker under grad": Call(gradient(tucker), tensor, DERIVATIVE),
+    "fits of a CP": Call(in_factors, lambda: tuple(normal(n, 8) for n in SMALL), STOPPING),
+    "gradients, polynomials": Call(
+        features, lambda: (normal(50, 40), normal(40, 30), normal(9, 20)), ROUNDING
+    ),
     "rank_scan, tucker by tol": Call(on_the_host, tensor, STOPPING, traced=False),
     "kfjlt": sketches(
         *(functools.partial(kf.kfjlt, transform=t) for t in ("real_dft", "dft", "dct", "hadamard"))

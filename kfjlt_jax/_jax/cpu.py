@@ -94,14 +94,15 @@ def searched(ends: jax.Array, values: jax.Array, side: str) -> jax.Array:
     )
 
 
-def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+def in_cache(f: Callable[[jax.Array], jax.Array], x: jax.Array, width: int = 0) -> jax.Array:
     """`f(x)`, from `(..., n)` to `(..., m)`, on as many vectors at a time as fit in cache.
 
     Scratch space for a whole large batch comes fresh from the operating system on each call, and
-    the page faults then cost several times more than the arithmetic.
+    the page faults then cost several times more than the arithmetic. A vector takes n entries
+    of it, or `width` if that is more.
     """
     batch, n = x.shape[:-1], x.shape[-1]
-    count, most = math.prod(batch), fitting_in_cache(n)
+    count, most = math.prod(batch), fitting_in_cache(max(n, width))
     if jax.export.is_symbolic_dim(count) or count <= 4 * most:
         return f(x)
     size = chunk_size(count, most)

@@ -1,5 +1,6 @@
 """What `jax.export` needs: pytrees that it can serialise, and sizes that may be symbolic."""
 
+import collections
 import dataclasses
 import json
 import math
@@ -37,7 +38,7 @@ def exportable(cls: _Class) -> _Class:
     """Let `jax.export` serialise a named tuple, or a dataclass that is registered as a pytree.
 
     The class's name is part of what is stored. Its static fields may hold numbers, strings, None,
-    dtypes, dicts, tree structures, tuples, and what is `tagged` or exportable itself.
+    dtypes, dicts, tree structures, lists, tuples, and what is `tagged` or exportable itself.
     """
     name = f"{_PACKAGE}.{cls.__name__}"
     if issubclass(cls, tuple):
@@ -57,8 +58,10 @@ def _encode(value: Any) -> Any:
         return value
     if type(value) is tuple:
         return [_encode(part) for part in value]
-    if isinstance(value, dict):
-        return {"items": _encode(tuple(value.items()))}
+    if type(value) is list:
+        return {"list": _encode(tuple(value))}
+    if type(value) in (dict, collections.OrderedDict):
+        return {"items" if type(value) is dict else "ordered": _encode(tuple(value.items()))}
     if isinstance(value, jax.tree_util.PyTreeDef):
         return {"tree": _encode(jax.tree.unflatten(value, [0] * value.num_leaves))}
     if isinstance(value, np.dtype):
@@ -67,9 +70,10 @@ def _encode(value: Any) -> Any:
     tag = next((tag for tag, own in _TAGGED.items() if own is named), None)
     if tag is None:
         raise TypeError(
-            f"Cannot serialise a pytree that holds a {named.__qualname__}, as does the ALSState of "
-            "a sparse or masked tensor, or with a maker as its sketch. Keep it inside the exported "
-            "function, and pass only arrays, sketches and models in and out."
+            f"Cannot serialise a pytree that holds a {named.__qualname__}, as does a sketch of "
+            "your own classes, or the ALSState of a sparse, masked or factored tensor, or with a "
+            "maker as its sketch. Keep it inside the exported function, and pass only keys, arrays "
+            "and models in and out."
         )
     if named is value:
         return {"name": tag}
@@ -87,6 +91,10 @@ def _decode(record: Any) -> Any:
         return record
     if "items" in record:
         return dict(_decode(record["items"]))
+    if "ordered" in record:
+        return collections.OrderedDict(_decode(record["ordered"]))
+    if "list" in record:
+        return list(_decode(record["list"]))
     if "tree" in record:
         return jax.tree.structure(_decode(record["tree"]))
     if "dtype" in record:

@@ -48,7 +48,8 @@ def cp_als(
 
     Args:
         key: A PRNG key, which decides the start and every sketch.
-        X: A dense or sparse tensor of order 2 or more, or the result of `compress`.
+        X: A dense or sparse tensor of order 2 or more, a `CP` or `Tucker`, which is never formed,
+            or the result of `compress`.
         rank: The number of components.
         sketch: "kfjlt", "leverage", "exact", or a maker such as `trp`. "auto" is the KFJLT, or
             leverage sampling with a mask or on a mesh, and exact where sketching cannot gain,

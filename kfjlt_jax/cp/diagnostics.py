@@ -14,9 +14,10 @@ from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax._numerics import abs2, einsum
 from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.checks import check_fits, known_false
+from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.linalg.factorisations import pseudoinverse
 from kfjlt_jax.sparse import Sparse, as_sparse
-from kfjlt_jax.structured import CP, checked_cp, kron_rows
+from kfjlt_jax.structured import CP, checked_cp
 
 _CHUNK = 2**20  # products that exist at once
 

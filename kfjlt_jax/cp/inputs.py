@@ -17,6 +17,7 @@ from kfjlt_jax.cp.strategy import choose_sketch
 from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.compressed import fitted_rows
 from kfjlt_jax.cp.targets.dense import Dense
+from kfjlt_jax.cp.targets.factored import OfCP, OfTucker
 from kfjlt_jax.cp.targets.masked import Masked
 from kfjlt_jax.cp.targets.stored import Stored
 from kfjlt_jax.cp.tensors import as_tensor
@@ -30,6 +31,7 @@ from kfjlt_jax.inputs.checks import (
     check_tensor_shape,
 )
 from kfjlt_jax.multilinear import products
+from kfjlt_jax.multilinear.in_factors import as_model, measured
 from kfjlt_jax.multilinear.observed import Observed, scale_total_and_share
 from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
@@ -99,6 +101,13 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
                 "Pass the tensor in place of the compressed one."
             )
         return X, Traits(X.shape, X.dtype.kind == "c", compressed_rows=fitted_rows(X))
+    if model := as_model(X):
+        if mask is not None:
+            raise ValueError(
+                "mask needs the tensor's entries, and X is in factors. Pass X.to_dense(), or the "
+                "observed entries X.at(indices) as a kf.Sparse with mask='stored'."
+            )
+        return model, Traits(model.shape, jnp.iscomplexobj(model[0]), factored=True)
     if found := sparse_entries(X, "X"):
         x, stored = found[0], _is_stored(mask)
         check_tensor_shape(x.shape)
@@ -137,8 +146,10 @@ def sparse_data(found: tuple[Sparse, Any], traits: Traits, options: Options) -> 
     return with_fibres(data, x) if choose_sketch(traits, options).sampled else data
 
 
-def finite_data(data: Any, traits: Traits) -> Dense | Compressed:
+def finite_data(data: Any, traits: Traits) -> Whole | Compressed:
     """The data with its norm, which the solver needs anyway and which shows a bad value."""
+    if traits.factored:
+        return (OfCP if isinstance(data, CP) else OfTucker)(*measured(data))
     if isinstance(data, Compressed):
         if _seen_to_be_bad(estimated_norm(data)):
             raise ValueError(

@@ -33,6 +33,7 @@ class Traits:
     sharded: bool = False
     compressed_rows: int | None = None
     nonzeros: int | None = None  # of a sparse tensor
+    factored: bool = False
 
     @property
     def sparse(self) -> bool:
@@ -41,13 +42,14 @@ class Traits:
     @property
     def small(self) -> bool:
         if self.nonzeros is None:
-            return math.prod(self.shape) < SMALL
+            return self.factored or math.prod(self.shape) < SMALL
         return (self.nonzeros + sum(self.shape)) * _NONZERO_COST < SMALL
 
     @property
     def plain(self) -> bool:
         """Whether it is a dense tensor with no gaps, on one device."""
-        return not (self.masked or self.sharded or self.compressed_rows or self.sparse)
+        dense = not (self.compressed_rows or self.sparse or self.factored)
+        return dense and not (self.masked or self.sharded)
 
     @property
     def reducible(self) -> bool:
@@ -116,6 +118,11 @@ def checked_options(
     fresh = gradient != "implicit" if resample is None else resample
     if traits.sparse:
         _check_sparse(traits, method, size, fresh)
+    if traits.factored and (method not in ("auto", "exact") or size):
+        raise ValueError(
+            "A tensor in factors is fitted exactly, for less than a sketch of it would cost. Leave "
+            "sketch and sketch_size out."
+        )
     if traits.masked and method not in ("auto", "leverage", "exact"):
         raise ValueError(
             "This sketch mixes entries, which would spread the gaps of a mask over the whole "

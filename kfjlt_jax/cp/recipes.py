@@ -11,7 +11,7 @@ from kfjlt_jax.cp.stages.core import Core
 from kfjlt_jax.cp.stages.filled_core import FilledCore
 from kfjlt_jax.cp.stages.polish import NoWorseThanStart, Polish, Tail
 from kfjlt_jax.cp.stages.search import EAGER, OneRound, Rounds
-from kfjlt_jax.cp.stages.start import BestOf, GivenStart, LeadingStart, RandomStart
+from kfjlt_jax.cp.stages.start import BestOf, GivenStart, LeadingStart, OwnStart, RandomStart
 from kfjlt_jax.cp.stages.state import Stage
 from kfjlt_jax.cp.stages.sweeps import Sweeps, unmix
 from kfjlt_jax.cp.strategy import (
@@ -116,6 +116,8 @@ def start(traits: Traits, options: Options, spares: int = 0) -> Stage:
     drawn = options.modes, spares, traits.sparse
     if options.start == "given":
         return GivenStart(*drawn)
+    if traits.factored:
+        return OwnStart(*drawn, options.start == "svd")
     if options.start == "random":
         return RandomStart(*drawn)
     every = 2 if options.start == "both" else 1

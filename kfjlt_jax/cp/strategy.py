@@ -66,7 +66,7 @@ def choose_sketch(traits: Traits, options: Options) -> Strategy:
     """The sketch that was asked for. For "auto", one where it is faster than exact sweeps."""
     if traits.compressed_rows:
         return Strategy("kfjlt", traits.compressed_rows, tuple(range(len(traits.shape))))
-    if options.sketch == "exact":
+    if options.sketch == "exact" or traits.factored:
         return Strategy("exact")
     if traits.sparse:
         rows = options.sketch_size or _SPARSE_ROWS_PER_COMPONENT * capacity(options.rank)

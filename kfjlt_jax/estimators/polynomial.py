@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from kfjlt_jax.estimators.expansions import Monomials, SketchedPowers
 from kfjlt_jax.estimators.samples import samples
 from kfjlt_jax.inputs.checks import as_size, check_fits
+from kfjlt_jax.sketches.polynomial import Layout
 from kfjlt_jax.sparse import Sparse
 
 
@@ -54,12 +55,16 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the map for the columns of `X` `(n_samples, n_features)`. Its values are unused."""
         degree, m = as_size(self.degree, "degree"), as_size(self.n_components, "n_components")
-        kernel = degree, _coefficient(self.gamma, "gamma"), _coefficient(self.coef0, "coef0")
+        kernel = _coefficient(self.gamma, "gamma"), _coefficient(self.coef0, "coef0")
         check_fits((4, degree, m), np.float64, "The random map", "Lower n_components or degree.")
         rng = check_random_state(self.random_state)
         n = validate_data(self, _matrix(X), accept_sparse=("csr", "csc")).shape[1]
-        exact = math.comb(n + bool(self.coef0) + degree - 1, degree) <= m
-        self._map = Monomials.of(n, *kernel) if exact else SketchedPowers.of(n, *kernel, m, rng)
+        layout = Layout(n, degree, bool(self.coef0), m)
+        self._map = (
+            Monomials(*kernel, *layout.monomials())
+            if layout.exact
+            else SketchedPowers.of(layout, *kernel, rng)
+        )
         self._n_features_out = m
         return self
 

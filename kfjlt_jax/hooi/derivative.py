@@ -19,15 +19,16 @@ from kfjlt_jax.hooi.model import Model, peaks, squares, unfolded
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source, core_of
 from kfjlt_jax.hooi.sweeps import beside
+from kfjlt_jax.kronecker import mode_products
 from kfjlt_jax.multilinear.damped import damped_solve
 from kfjlt_jax.multilinear.modes import Factors
-from kfjlt_jax.structured import Tucker, mode_products
+from kfjlt_jax.structured import Tucker
 
 _FAINT = 100  # in roundings: a direction weaker than this is the solver's choice, and stays put
 
 
 @jax.custom_jvp
-def with_derivative(fit: TuckerFit, source: Source, values: jax.Array) -> TuckerFit:
+def with_derivative(fit: TuckerFit, source: Source, values: Any) -> TuckerFit:
     """`fit`, with its derivative by the `values` of the `source`. Neither carries one itself."""
     return fit
 
@@ -39,11 +40,14 @@ def _with_derivative_jvp(primals: Any, tangents: Any) -> tuple[TuckerFit, Tucker
     bases = tuple(factor.T for factor in fit.tucker.factors)
     model = Model(scaled(fit.tucker.core, unit), bases)
 
-    def core(values: jax.Array, bases: Factors) -> jax.Array:
-        return core_of(dataclasses.replace(source, values=values), bases)  # type: ignore[type-var]
+    def holding(values: Any) -> Source:
+        return dataclasses.replace(source, values=values)  # type: ignore[type-var]
+
+    def core(values: Any, bases: Factors) -> jax.Array:
+        return core_of(holding(values), bases)
 
     moves = _moves(core, model, values, dots)
-    direct = core(dots, bases)
+    direct = jax.jvp(lambda values: core(values, bases), (values,), (dots,))[1]
     moved = direct + jax.jvp(functools.partial(core, values), (bases,), (moves,))[1]
     turns = [_turn(model, moved, moves[mode], mode) for mode in range(len(bases))]
     turned = (mode_products(model.core, {k: turn.conj()}) for k, turn in enumerate(turns))
@@ -51,10 +55,9 @@ def _with_derivative_jvp(primals: Any, tangents: Any) -> tuple[TuckerFit, Tucker
     bases_dot = map(jnp.add, moves, map(matmul, turns, bases))
 
     # At an optimum only its direct dependence on the tensor moves the error.
-    unit_values, error = scaled(values, unit), fit.rel_error
-    outer = jnp.sum((unit_values.conj() * scaled(dots, unit)).real)
-    inner = jnp.sum((model.core.conj() * direct).real)
-    error_dot = safe_divide((1 - error**2) * outer - inner, error * squares(unit_values))
+    total, total_dot = jax.jvp(lambda values: holding(values).squared_norm(), (values,), (dots,))
+    inner, error = jnp.sum((model.core.conj() * direct).real), fit.rel_error
+    error_dot = safe_divide((1 - error**2) * total_dot / 2 - inner, error * total)
     return fit, TuckerFit(Tucker(core_dot, [rows.T for rows in bases_dot]), error_dot)
 
 
@@ -62,16 +65,16 @@ def _grams(core: jax.Array) -> list[jax.Array]:
     return [gram_of(unfolded(core, mode)) for mode in range(core.ndim)]
 
 
-def _moves(core: Any, model: Model, values: jax.Array, dots: jax.Array) -> Factors:
+def _moves(core: Any, model: Model, values: Any, dots: Any) -> Factors:
     """How each basis leaves its span as the `values` change by `dots`."""
-    eps, grams = float(jnp.finfo(values.dtype).eps), _grams(model.core)
+    eps, grams = float(jnp.finfo(model.core.dtype).eps), _grams(model.core)
     strengths = [jnp.sqrt(diagonal(lax.stop_gradient(gram)))[:, None] for gram in grams]
     seen = [own > _FAINT * eps * own.max() for own in strengths]
     weights = [
         safe_divide(jnp.ones_like(s), jnp.where(m, s, 0))
         for s, m in zip(strengths, seen, strict=True)
     ]
-    parts = (lambda x: (x.real, x.imag)) if jnp.iscomplexobj(values) else (lambda x: (x,))
+    parts = (lambda x: (x.real, x.imag)) if jnp.iscomplexobj(model.core) else (lambda x: (x,))
     zero, unravel = ravel_pytree([parts(jnp.zeros_like(basis)) for basis in model.bases])
 
     def as_moves(step: jax.Array) -> Factors:
@@ -79,7 +82,7 @@ def _moves(core: Any, model: Model, values: jax.Array, dots: jax.Array) -> Facto
         rows = (lax.complex(*own) if len(own) > 1 else own[0] for own in unravel(step))
         return tuple(map(scaled, map(beside, rows, model.bases), weights))
 
-    def loss(values: jax.Array, step: jax.Array) -> jax.Array:
+    def loss(values: Any, step: jax.Array) -> jax.Array:
         """Minus half the squared norm of the projection on the moved bases, to second order."""
         moves = as_moves(step)
         stretch = sum(

@@ -15,6 +15,7 @@ from kfjlt_jax.hooi.sources.blocks import Blocks
 from kfjlt_jax.hooi.sources.checks import check_norm, complete
 from kfjlt_jax.hooi.sources.dense import Dense, Sharded
 from kfjlt_jax.hooi.sources.entries import Entries
+from kfjlt_jax.hooi.sources.factored import InFactors
 from kfjlt_jax.hooi.sources.resident import Resident, is_resident
 from kfjlt_jax.inputs.arrays import on_device, working_dtype
 from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape
@@ -23,9 +24,11 @@ from kfjlt_jax.inputs.reading import has_blocks
 from kfjlt_jax.inputs.repeats import added_to_first
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.blocks import lay_out
+from kfjlt_jax.multilinear.in_factors import measured
 from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.multilinear.sorting import first_of_equals, in_parts, known, slice_orders
 from kfjlt_jax.sparse import Sparse
+from kfjlt_jax.structured import CP, Tucker
 
 # By default so many bytes are copied to the device whole. Blocks cost an array in memory little
 # time, and one on disk much.
@@ -89,6 +92,12 @@ def dense_source(X: Any) -> tuple[Source, jax.Array]:
     # Under jit an `Auto` mesh does not tell the split. Any guess is right, and a good one is fast.
     split = [k for k, names in enumerate(place.spec) if names] if place and place.spec else [0]
     return Sharded(*fields, split=tuple(split)), values
+
+
+def factored_source(model: CP | Tucker) -> tuple[Source, Any]:
+    """The same for a tensor in factors."""
+    fields = measured(model)
+    return InFactors(*jax.lax.stop_gradient(fields)), fields[0]
 
 
 def sparse_source(x: Sparse) -> tuple[Source, jax.Array]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from kfjlt_jax.hooi.finder import Finder, as_fit
 from kfjlt_jax.hooi.model import Model, canonical, lost_by_pythagoras
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source
+from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.sources.entries import Entries
 from kfjlt_jax.hooi.sweeps import search
 from kfjlt_jax.multilinear.modes import Shape
@@ -29,10 +31,10 @@ def _squared_error(source: Source, model: Model) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def traced_fit(ranks: Shape, key: jax.Array, source: Source, values: jax.Array) -> TuckerFit:
+def traced_fit(ranks: Shape, key: jax.Array, source: Source, values: Any) -> TuckerFit:
     """The fit as one program, with its derivative by the source's `values`."""
 
-    def fit(key: jax.Array, source: Source, values: jax.Array) -> TuckerFit:
+    def fit(key: jax.Array, source: Source, values: Any) -> TuckerFit:
         model = canonical(search(ranks, key, source).leading(ranks))
         found = as_fit(model, _squared_error(source, model), source.scale, source.total)
         return with_derivative(found, source, values)
@@ -84,6 +86,6 @@ def in_memory(key: jax.Array, source: Source) -> Finder:
     """A dense tensor with no mesh is searched stage by stage. XLA must place the others as one."""
     if isinstance(source, Entries):
         return InMemory(key, source) if source.is_formable else Unformable(key, source)
-    if on_mesh((key, source)):
+    if on_mesh((key, source)) or not isinstance(source, Dense):
         return InMemory(key, source)
     return InMemory(committed_like(key, source.total), source, at_once=False)

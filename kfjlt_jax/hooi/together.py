@@ -20,9 +20,9 @@ from kfjlt_jax.hooi.sources.blocks import Blocks, ByMode
 from kfjlt_jax.hooi.stopping import Goal, to_come
 from kfjlt_jax.hooi.sweeps import beside, probes
 from kfjlt_jax.hooi.widths import unfolding_size, widened
+from kfjlt_jax.kronecker import mode_products
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.multilinear.subspace import along
-from kfjlt_jax.structured import mode_products
 
 _MOST_ROUNDS = 20
 # The forecast misses what the modes gain by each other's moves, so it must be smaller.

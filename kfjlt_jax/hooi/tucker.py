@@ -14,6 +14,7 @@ from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.streaming import Streamed
 from kfjlt_jax.hooi.tolerance import smallest
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_size
+from kfjlt_jax.multilinear.in_factors import as_model
 from kfjlt_jax.sparse import as_sparse
 
 
@@ -39,8 +40,9 @@ def tucker(
 
     Args:
         key: A PRNG key, which decides the sketches.
-        X: A dense or sparse tensor of order 2 or more, with no gaps. A large NumPy, memmap,
-            HDF5 or Zarr array is read block by block, in a few passes.
+        X: A dense or sparse tensor of order 2 or more, with no gaps, or a `CP` or `Tucker`, which
+            is never formed. A large NumPy, memmap, HDF5 or Zarr array is read block by block, in a
+            few passes.
         ranks: The core's shape.
         tol: In place of `ranks`, the relative error to reach with as small a core as can be
             found. The core's shape then depends on values, so it cannot be traced.
@@ -59,16 +61,20 @@ def tucker(
             "core's shape, and tol the relative error to reach."
         )
     inputs.refuse_compressed(X)
-    sparse = as_sparse(X, "X")
-    traced = staged(key, X if sparse is None else sparse)
+    model = as_model(X)
+    sparse = None if model else as_sparse(X, "X")
+    traced = staged(key, model or sparse or X)
     if tol is not None:
         tol = _checked_tolerance(tol, traced)
 
     finder: Finder
-    if sparse is None and not traced and (blocks := inputs.as_blocks(X, max_memory, progress)):
+    if not (model or sparse or traced) and (blocks := inputs.as_blocks(X, max_memory, progress)):
         finder = Streamed(key, blocks)
     else:
-        source, values = inputs.dense_source(X) if sparse is None else inputs.sparse_source(sparse)
+        if model:
+            source, values = inputs.factored_source(model)
+        else:
+            source, values = inputs.sparse_source(sparse) if sparse else inputs.dense_source(X)
         finder = solver.in_memory(key, source)
     if tol is not None:
         return smallest(finder, tol)

@@ -16,6 +16,7 @@ _VECTOR = 8  # products take as long for any width up to the next multiple of th
 _PRODUCT, _PRODUCTS, UNFOLDING, _CORE = 0.28, 0.4, 1 / 8, 1 / 24
 # Ranks too large for those shares may take this much more for spare directions, which save sweeps.
 _GROWTH = 1.5
+_CHEAP_CORE = 2**12  # entries
 NEGLIGIBLE = 2**17  # entries that are not worth saving
 
 
@@ -36,6 +37,12 @@ def widened(
 
     options = map(widths, range(max(map(operator.sub, wanted, least)), 0, -1))
     return next(filter(affordable, options), widths(0))
+
+
+def widths_by_core(shape: Shape, ranks: Shape) -> Shape:
+    """The widths where the work follows the core's size. Spare directions may double that."""
+    most = max(2 * math.prod(ranks), _CHEAP_CORE)
+    return widened(shape, ranks, lambda widths: math.prod(widths) <= most)
 
 
 def dense_widths(shape: Shape, ranks: Shape) -> Shape:

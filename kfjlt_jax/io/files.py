@@ -13,7 +13,7 @@ from kfjlt_jax.io.records import ChangedOperatorError, decode, encode, oldest_fo
 from kfjlt_jax.io.writing import write
 
 _MARKER = "kfjlt_jax_format"
-_VERSION = 3
+_VERSION = 4
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:

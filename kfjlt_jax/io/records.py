@@ -14,6 +14,7 @@ from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.inputs.arrays import as_array
+from kfjlt_jax.io.outlines import from_outline, outline
 from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.sketches.chain import Chain, chain
 from kfjlt_jax.sketches.fourier import FJLT, KFJLT, fjlt, kfjlt
@@ -22,6 +23,7 @@ from kfjlt_jax.sketches.leverage import ExactLeverageSampling, LeverageSampling
 from kfjlt_jax.sketches.modewise import Modewise, modewise
 from kfjlt_jax.sketches.projection import TRP, RandomProjection, random_projection, trp
 from kfjlt_jax.sketches.tree import KFJLTTree, kfjlt_tree
+from kfjlt_jax.sketches.trees import PytreeSketch, pytree_sketch
 from kfjlt_jax.sparse import Sparse, as_sparse
 from kfjlt_jax.structured import CP, Kron, Tucker, host_arrays
 
@@ -40,7 +42,14 @@ _SKETCHES: dict[str, tuple[type, Any, tuple[str, ...]]] = {
     "leverage_sampling": (LeverageSampling, None, ()),
 }
 # The types that came after format 1, with the first format that has each.
-_SINCE = {"sparse": 2, "exact_leverage_sampling": 2, "kfjlt_tree": 2, "tucker": 3, "tucker_fit": 3}
+_SINCE = {
+    "sparse": 2,
+    "exact_leverage_sampling": 2,
+    "kfjlt_tree": 2,
+    "tucker": 3,
+    "tucker_fit": 3,
+    "pytree_sketch": 4,
+}
 _FIT_ARRAYS = ("rel_error", "n_sweeps", "history", "status")
 # Far above the rounding between backends, and far below the effect of one changed draw.
 _FINGERPRINT_TOLERANCE = 1e-3
@@ -50,10 +59,21 @@ class ChangedOperatorError(ValueError):
     """The saved key no longer gives the saved sketch."""
 
 
+def _chirps(shape: tuple[int, ...]) -> list[jax.Array]:
+    """The factors of a fixed vector that has no zeros and no pattern."""
+    chirps = [np.cos(k + np.arange(1, n + 1) ** 1.5) for k, n in enumerate(shape)]
+    return [as_array(np.float32(x / np.linalg.norm(x))) for x in chirps]
+
+
 def _fingerprint(sketch: Sketch) -> np.ndarray:
-    """The sketch of a fixed vector that has no zeros and no pattern."""
-    chirps = [np.cos(k + np.arange(1, n + 1) ** 1.5) for k, n in enumerate(sketch.in_shape)]
-    image = sketch(Kron([as_array(np.float32(x / np.linalg.norm(x))) for x in chirps]))
+    if isinstance(sketch, PytreeSketch):
+        leaves = [
+            CP(None, [x[:, None] for x in _chirps(own)]) if own and all(own) else np.ones(own, "f")
+            for own in sketch.shapes
+        ]
+        image = sketch(jax.tree.unflatten(sketch.structure, leaves))
+    else:
+        image = sketch(Kron(_chirps(sketch.in_shape)))
     return np.concatenate([np.ravel(part) for part in jax.device_get(jax.tree.leaves(image))])
 
 
@@ -100,6 +120,9 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
         if isinstance(obj, ExactLeverageSampling):
             draws = {"rows": put(obj.rows), "chances": put(obj.chances)}
             return {"type": "exact_leverage_sampling", **describe_sketch(obj, ()), **draws}
+        if isinstance(obj, PytreeSketch):
+            tree = {"outline": outline(obj.structure), "shapes": obj.shapes}
+            return {"type": "pytree_sketch", **describe_sketch(obj, ()), **tree}
         if (sparse := _as_stored(obj)) is not None:
             entries = {"indices": put(sparse.indices), "values": put(sparse.values)}
             return {"type": "sparse", "shape": sparse.shape, **entries}
@@ -118,7 +141,7 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
         return {
             "key": put(jax.random.key_data(sketch.key)),
             "generator": str(jax.random.key_impl(sketch.key)),
-            "shape": sketch.shape,
+            "shape": sketch.in_shape,
             "m": sketch.m,
             "options": {name: getattr(sketch, name) for name in options},
             "probabilities": put(getattr(sketch, "probabilities", None)),
@@ -172,6 +195,10 @@ def decode(record: Record, arrays: Mapping[str, np.ndarray]) -> Any:
     if kind == "exact_leverage_sampling":
         draws = get([record["rows"], record["chances"]])
         sketch = ExactLeverageSampling(key, shape, record["m"], *draws)
+    elif kind == "pytree_sketch":
+        structure = jax.tree.structure(from_outline(record["outline"]))
+        like = [jax.ShapeDtypeStruct(own, np.float32) for own in record["shapes"]]
+        sketch = pytree_sketch(key, jax.tree.unflatten(structure, like), record["m"])
     elif kind == "leverage_sampling":
         sketch = LeverageSampling(key, shape, record["m"], get(record["probabilities"]))
     else:

@@ -23,7 +23,8 @@ from kfjlt_jax.linalg.scaling import (
     rescaled_factors,
     shift,
 )
-from kfjlt_jax.sketches.base import Sketch, _is_cp
+from kfjlt_jax.models import is_cp
+from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp, checked_khatri_rao, checked_kron
 
 Operand = jax.Array | KhatriRao | CP
@@ -58,7 +59,7 @@ def lstsq(S: Sketch, A: Any, b: Any, *, l2: Any = 0.0) -> jax.Array:
 def _checked_matrix(S: Sketch, A: Any) -> jax.Array | KhatriRao:
     if isinstance(A, KhatriRao):
         return checked_khatri_rao(A)
-    if _is_cp(A):
+    if is_cp(A):
         raise TypeError("A cannot be a CP. To fit its weights, pass kf.KhatriRao(A.factors).")
     A, size = as_array(A, "A"), math.prod(S.in_shape)
     if A.ndim != 2 or len(A) != size or not A.size:
@@ -80,7 +81,7 @@ def _checked_target(S: Sketch, b: Any) -> Operand:
         b = CP(None, [f[:, None] for f in factors])
     if isinstance(b, KhatriRao):
         return checked_khatri_rao(b)
-    if _is_cp(b):
+    if is_cp(b):
         return checked_cp(b, "b")
     b, size = as_array(b, "b"), math.prod(S.in_shape)
     if b.shape != S.in_shape and (b.ndim not in (1, 2) or len(b) != size or not b.size):

@@ -10,7 +10,7 @@ from jax import lax
 
 from kfjlt_jax._jax.steps import in_pieces
 from kfjlt_jax._numerics import contract, matmul
-from kfjlt_jax.structured import mode_products
+from kfjlt_jax.kronecker import mode_products
 
 Bases = dict[int, jax.Array]  # rows `(p, n)`, by mode
 

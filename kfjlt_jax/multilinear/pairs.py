@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax.linear_map import linear_map
 from kfjlt_jax._numerics import einsum, matmul
+from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.products import (
     contract,
@@ -17,7 +18,6 @@ from kfjlt_jax.multilinear.products import (
     halves,
     mttkrps,
 )
-from kfjlt_jax.structured import kron_rows
 
 Pairs = dict[tuple[int, int], jax.Array]
 

@@ -18,8 +18,8 @@ from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._jax.placement import on_auto_axes, replicated
 from kfjlt_jax._numerics import abs2, binary_scale, contract, matmul, safe_divide, scaled
+from kfjlt_jax.kronecker import balanced_split, kron_rows
 from kfjlt_jax.multilinear.modes import Factors, Shape, padded, without
-from kfjlt_jax.structured import balanced_split, kron_rows
 
 
 def outer_rows(factors: Sequence[jax.Array]) -> jax.Array:

@@ -11,6 +11,7 @@ from jax import lax
 from kfjlt_jax._jax.cpu import kept
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._numerics import abs2, contract, matmul, scaled
+from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.multilinear.chunks import (
     Cut,
     chunked_pass,
@@ -23,7 +24,6 @@ from kfjlt_jax.multilinear.chunks import (
 from kfjlt_jax.multilinear.coordinates import Bases, Slice, slab_coordinates
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.products import contract_end, halves, outer_rows
-from kfjlt_jax.structured import kron_rows
 
 
 class Difference(NamedTuple):

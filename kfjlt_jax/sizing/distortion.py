@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.promotion import product
 from kfjlt_jax._numerics import abs2, safe_divide
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.linalg.checks import check_finite, check_sketch
 from kfjlt_jax.linalg.scaling import rescaled, rescaled_cp, rescaled_factors
-from kfjlt_jax.sizing.norms import cp_squared_norm, kron_squared_norms
-from kfjlt_jax.sketches.base import Sketch, _is_cp
+from kfjlt_jax.models import is_cp, over_batch
+from kfjlt_jax.sketches.base import Sketch
 from kfjlt_jax.structured import CP, KhatriRao, Kron, checked_cp, checked_khatri_rao, checked_kron
 
 Vectors = jax.Array | Kron | KhatriRao | CP
@@ -40,7 +40,7 @@ def checked_vectors(x: Any) -> Vectors:
         return checked_kron(x)
     if isinstance(x, KhatriRao):
         return checked_khatri_rao(x)
-    return checked_cp(x) if _is_cp(x) else as_array(x)
+    return checked_cp(x, batched=True) if is_cp(x) else as_array(x)
 
 
 @jax.jit
@@ -61,7 +61,7 @@ def _near_unit_norm(S: Sketch, x: Vectors) -> tuple[jax.Array | Kron | CP, int]:
     if isinstance(x, Kron):
         return Kron(rescaled_factors(x.factors, axis=-1)[0]), len(x.factors)
     if isinstance(x, CP):
-        return rescaled_cp(x)[0], len(x.factors)
+        return over_batch(lambda cp: rescaled_cp(cp)[0], x), len(x.factors)
     # The sketch decides which axes are the batch, and refuses a wrong shape.
     batch = jax.eval_shape(lambda v: S(v), x).shape[: -len(S.out_shape)]
     return rescaled(x, axis=tuple(range(len(batch), x.ndim)))[0], x.ndim - len(batch)
@@ -69,7 +69,7 @@ def _near_unit_norm(S: Sketch, x: Vectors) -> tuple[jax.Array | Kron | CP, int]:
 
 def _squared_norms(x: jax.Array | Kron | CP, order: int) -> jax.Array:
     if isinstance(x, Kron):
-        return kron_squared_norms(x)
+        return product(abs2(f).sum(-1) for f in x.factors)
     if isinstance(x, CP):
-        return on_auto_axes(cp_squared_norm, x)
+        return x.norm() ** 2
     return abs2(x).sum(tuple(range(-order, 0)))

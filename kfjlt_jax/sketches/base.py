@@ -14,6 +14,8 @@ from kfjlt_jax._jax.placement import (
 from kfjlt_jax._jax.pytrees import STATIC
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits
+from kfjlt_jax.kronecker import kron_columns
+from kfjlt_jax.models import is_cp, is_tucker
 from kfjlt_jax.sketches import calls
 from kfjlt_jax.sketches.calls import batch_shape
 from kfjlt_jax.sketches.family import Operator, Shape
@@ -27,7 +29,6 @@ from kfjlt_jax.structured import (
     checked_khatri_rao,
     checked_kron,
     checked_tucker,
-    kron_columns,
 )
 from kfjlt_jax.transforms.sampling import MAX_LENGTH
 
@@ -60,10 +61,10 @@ class Sketch(Operator):
         if isinstance(x, Kron):
             x = checked_kron(x)
             return calls.call_kron(self, x, tuple(map(placement_of, x.factors)))
-        if _is_cp(x):
-            return calls.call_cp(self, checked_cp(x))
-        if _is_tucker(x):
-            return calls.call_tucker(self, checked_tucker(x))
+        if is_cp(x):
+            return calls.call_cp(self, checked_cp(x, batched=True))
+        if is_tucker(x):
+            return calls.call_tucker(self, checked_tucker(x, batched=True))
         if (sparse := as_sparse(x)) is not None:
             return calls.call_sparse(self, sparse)
         x = as_array(x)
@@ -78,7 +79,7 @@ class Sketch(Operator):
             return calls.matmul_khatri_rao(self, checked_khatri_rao(A))
         if isinstance(A, Sketch):
             raise TypeError("S @ A takes a matrix, got a sketch. Compose with kf.chain(A, S).")
-        if isinstance(A, Kron) or _is_cp(A) or _is_tucker(A):
+        if isinstance(A, Kron) or is_cp(A) or is_tucker(A):
             raise TypeError(f"S @ A takes a matrix, got a {type(A).__name__}. Use S(A).")
         if (sparse := as_sparse(A, "A")) is not None:
             return calls.matmul_sparse(self, sparse)
@@ -163,13 +164,3 @@ def mode_columns(S: Sketch, x: Sparse) -> Callable[[Sequence[jax.Array]], Kron]:
     """The columns that `x` needs of a sketch with `_modes`, as a batch of Kronecker vectors."""
     modes = [mode._columns(x.values.dtype, len(x.values)) for mode in S._modes()]
     return lambda indices: Kron([mode([i]) for mode, i in zip(modes, indices, strict=True)])
-
-
-def _is_cp(x: Any) -> bool:
-    """True for a `CP`, and for the CP types of TensorLy and pyttb."""
-    return hasattr(x, "weights") and (hasattr(x, "factors") or hasattr(x, "factor_matrices"))
-
-
-def _is_tucker(x: Any) -> bool:
-    """True for a `Tucker`, and for the Tucker types of TensorLy and pyttb."""
-    return hasattr(x, "core") and (hasattr(x, "factors") or hasattr(x, "factor_matrices"))

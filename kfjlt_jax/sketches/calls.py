@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +18,11 @@ from kfjlt_jax._jax.placement import (
 from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.inputs.repeats import merged
+from kfjlt_jax.models import Model, model_batch, over_batch
 from kfjlt_jax.sketches.columns import reshaped
 from kfjlt_jax.sketches.family import Operator, Shape, check_output, transpose
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.structured import (
-    CP,
-    KhatriRao,
-    Kron,
-    Tucker,
-)
-
-Model = TypeVar("Model", CP, Tucker)
+from kfjlt_jax.structured import CP, KhatriRao, Kron, Tucker
 
 # One entry in so many is searched for repeats. A search of all would cost a hashing sketch more
 # than its own work, and the few hundred repeats that this misses lose about 10⁻⁵ in float32.
@@ -133,16 +126,23 @@ def _sketch_batch(
     return on_auto_axes(sketch, S, *factors, out_spec=out_spec)
 
 
+def _sketch_models(one: Callable[..., jax.Array], S: Operator, x: Model) -> jax.Array | Model:
+    if S._modes():
+        return over_batch(functools.partial(sketch_factors, S), x)
+    check_output(S, model_batch(x), x[0])
+    return over_batch(functools.partial(one, S), x)
+
+
 @jax.jit
 def call_cp(S: Operator, x: CP) -> jax.Array | CP:
-    _check_factors(S, tuple(len(f) for f in x.factors), "CP")
-    return on_auto_axes(sketch_factors if S._modes() else type(S)._cp, S, x)
+    _check_factors(S, x.shape, "CP")
+    return on_auto_axes(functools.partial(_sketch_models, type(S)._cp), S, x)
 
 
 @jax.jit
 def call_tucker(S: Operator, x: Tucker) -> jax.Array | Tucker:
-    _check_factors(S, tuple(len(f) for f in x.factors), "Tucker")
-    sketch = sketch_factors if S._modes() else type(S)._tucker
+    _check_factors(S, x.shape, "Tucker")
+    sketch = functools.partial(_sketch_models, type(S)._tucker)
     return on_auto_axes(functools.partial(as_if_alone, sketch), S, x)
 
 

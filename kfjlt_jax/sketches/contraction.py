@@ -13,9 +13,9 @@ from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._jax.steps import fewest_steps, in_steps, step_indices
 from kfjlt_jax._numerics import contract, einsum
+from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.sketches.columns import add_columns, looked_up
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.structured import kron_rows
 
 # Scratch space, in entries, that is always allowed. Beyond it the input's own size is the limit.
 _SCRATCH = 2**21

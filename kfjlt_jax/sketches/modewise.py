@@ -14,6 +14,7 @@ from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import einsum
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import as_key, as_shape, check_choice
+from kfjlt_jax.kronecker import kron_columns, kron_rows
 from kfjlt_jax.sketches.base import (
     ShapeLike,
     Sketch,
@@ -25,7 +26,7 @@ from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sketches.fourier import TRANSFORMS, kfjlt
 from kfjlt_jax.sketches.projection import random_projection
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.structured import CP, Kron, Tucker, kron_columns, kron_rows
+from kfjlt_jax.structured import CP, Kron, Tucker
 from kfjlt_jax.transforms.distributions import DISTRIBUTIONS
 from kfjlt_jax.transforms.layout import stored
 from kfjlt_jax.transforms.matrices import padded_length

@@ -125,14 +125,14 @@ def draw_nodes(key: jax.Array, leaves: Shape, m: int, transform: str, dtype: DTy
     sign_key, row_key = jax.random.split(key)
     coins = computed_once(random_signs(sign_key, (sum(lengths) + count,), dtype))
     if transform == "real_dft":
-        rows = _conjugates_together(stratified_pairs(row_key, lengths, m, 2), lengths)
+        rows = conjugates_together(stratified_pairs(row_key, lengths, m, 2), lengths)
         parts = jax.vmap(both_parts, (0, None, 0))(rows.reshape(count, 2, -1), m, coins[-count:])
         return Nodes(coins[:-count], *parts, lengths, basis)
     rows = stratified_pairs(row_key, [padded_length(basis, n) for n in lengths], m, 1)
     return Nodes(coins[:-count], rows.reshape(count, 2, m), None, lengths, basis)
 
 
-def _conjugates_together(places: jax.Array, lengths: Shape) -> jax.Array:
+def conjugates_together(places: jax.Array, lengths: Shape) -> jax.Array:
     """The frequencies at these places of the list 1, −1, 2, −2, …, 0.
 
     Conjugate rows say the same of a real vector. Side by side they share a stratum, so m/2 rows

@@ -9,3 +9,9 @@ def test_training_through_the_sketch_finds_the_planted_inputs(run):
     results = run("kronecker_features")
     assert results["chosen"] == [3, 11, 20]
     assert results["explained"] > 0.99
+
+
+def test_sketched_gradients_point_to_the_mislabelled_images(run):
+    results = run("mislabelled")
+    assert results["S"].in_shape == (150_794,)
+    assert results["found"] >= 0.75 * len(results["spoiled"])

@@ -48,6 +48,10 @@ def modewise(key, shape, m, kind="sparse"):
     return kf.modewise(key, shape, (m // 2,) + (2,) * (len(shape) - 1), kind=kind)
 
 
+def one_leaf(key, shape, m):
+    return kf.pytree_sketch(key, jax.ShapeDtypeStruct(tuple(shape), np.float32), m)
+
+
 MAKERS = {
     "kfjlt": kf.kfjlt,
     "kfjlt-dft": partial(kf.kfjlt, transform="dft", replace=True),
@@ -62,4 +66,5 @@ MAKERS = {
     "chain": two_stage,
     "leverage_sampling": leverage,
     "leverage_sampling-exact": partial(leverage, exact=True),
+    "pytree_sketch": one_leaf,
 }

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
+from kfjlt_jax.sketches import leaves
 from kfjlt_jax.transforms.distributions import random_hashes
 from tests.sketches.cases import normal
 
@@ -99,7 +100,23 @@ def exact_leverage_sampling(S):
     return np.eye(len(p))[rows] / np.sqrt(S.m * p[rows, None])
 
 
+def pytree_sketch(S):
+    """Each leaf's block, side by side."""
+
+    def block(number, shape):
+        key, lengths = jax.random.fold_in(S.key, number), leaves.padded_shape(shape)
+        (signs, rows, _), turns = drawn(lambda: leaves._drawn(lengths, S.m, np.float64, key))
+        sides = zip(signs, rows, leaves.matrix_shape(shape), strict=True)
+        sampled = row_kron([(scipy.linalg.dft(len(s)) * s)[i, :n] for s, i, n in sides])
+        unit = turns / np.abs(turns) * math.sqrt(2 / (len(turns) * S.m))
+        z = np.einsum("ch,chn->hn", unit, sampled.reshape(*turns.shape, -1))
+        return np.concatenate([z.real, z.imag])[: S.m]
+
+    return np.hstack([block(*own) for own in enumerate(S.shapes) if math.prod(own[1])])
+
+
 ORACLES = {
+    "PytreeSketch": pytree_sketch,
     "KFJLT": lambda S: sampled_transform(S, S.shape),
     "KFJLTTree": kfjlt_tree,
     "FJLT": lambda S: sampled_transform(S, (math.prod(S.shape),)),

@@ -66,6 +66,13 @@ def test_structured_inputs_give_the_sketch_of_their_dense_form(name):
     assert_close(product, matrix @ A)
 
 
+def test_a_batch_of_models_gives_the_sketch_of_each(name):
+    S, matrix = case(name)
+    cp = kf.CP(normal(2, 1, 2), [normal(3, 3, 2), normal(4, 2)])
+    formed = np.einsum("ar,bir,jr->abij", cp.weights[:, 0], *cp.factors)
+    assert_close(flat(S(cp)), (formed.reshape(6, N) @ matrix.T).ravel())
+
+
 def test_sparse_inputs_give_the_sketch_of_their_dense_form(name):
     S, matrix = case(name)
     indices, values = scattered((2, *SHAPE), 30), normal(30, dtype="F")

@@ -29,9 +29,9 @@ class Split(NamedTuple):
 def split(key: jax.Array, data: Any, traits: Traits) -> Split | None:
     """`data` is as `describe` gives it. None where entries cannot be left out.
 
-    That is so for a compressed tensor, for a sparse one whose zeros count, and for a tiny one.
+    That is so for a tensor that is compressed, in factors or tiny, or sparse with zeros that count.
     """
-    if traits.compressed_rows or (traits.sparse and not traits.masked):
+    if traits.compressed_rows or traits.factored or (traits.sparse and not traits.masked):
         return None
     if traits.sparse:
         return _of_stored(key, data[0])

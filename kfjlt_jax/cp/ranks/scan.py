@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from kfjlt_jax.cp.ranks.rule import suggest
 from kfjlt_jax.cp.recipes import make_plan
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.strategy import capacity
+from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_penalty, as_size, check_choice
 from kfjlt_jax.structured import CP, host_arrays
 
@@ -78,7 +79,10 @@ def rank_scan(key: jax.Array, X: Any, ranks: Iterable[int], **options: Any) -> R
     # A sparse tensor's squared error is a difference of squared norms.
     rounding = _ROUNDINGS * float(np.finfo(arrays.data.dtype).eps)
     subtracted = traits.sparse and not traits.masked
-    best, reason = suggest(ranks, table, rounding**0.5 if subtracted else rounding)
+    floor = rounding**0.5 if subtracted else rounding
+    if traits.factored:  # its errors stop at a floor of their own
+        floor = 2 * float(jax.device_get(cast(Whole, arrays.data).noise.rounding)) ** 0.5
+    best, reason = suggest(ranks, table, floor)
     return RankScan(ranks, tuple(own[0] for own in ranked), **table, best=best, _reason=reason)
 
 
@@ -165,7 +169,7 @@ def _stability(best: Fit, *others: Fit) -> float:
 def _core_consistency(data: Any, traits: Traits, cp: CP) -> Any:
     """NaN for a matrix, whose core is always diagonal, and where the entries are not all known."""
     rank, order = len(cp.weights), len(traits.shape)
-    unknown = traits.compressed_rows or (traits.sparse and traits.masked)
+    unknown = traits.compressed_rows or traits.factored or (traits.sparse and traits.masked)
     if order == 2 or unknown or rank**order > _LARGEST_CORE:
         return math.nan
     shared = capacity(rank) ** order <= _LARGEST_CORE

@@ -1,6 +1,7 @@
 """The model that a fit starts from. Each start has so many `spares` beside the rank."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model, among
 from kfjlt_jax.cp.stages.state import Prepared, Stage, State, follow
 from kfjlt_jax.cp.sweep.sweep import Modes
-from kfjlt_jax.multilinear.modes import Shape, unstack
+from kfjlt_jax.cp.targets.factored import InFactors
+from kfjlt_jax.multilinear.modes import Shape, stack, unstack
 from kfjlt_jax.multilinear.subspace import leading
 
 
@@ -67,6 +69,19 @@ class LeadingStart(RandomStart):
             usable = usable & (state.number % self.every == 0)
             rows = jnp.where(usable, rows, self._random(state, shape))
         return state._replace(model=self._model(rows, state, shape))
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnStart(RandomStart):
+    """For a tensor in factors, its own strong terms. Unless it is `leading`, a random few."""
+
+    leading: bool
+
+    def __call__(self, state: State, tensor: Prepared) -> State:
+        whole, rough = cast(InFactors, tensor.whole), (state.number > 0) | (not self.leading)
+        like = state.start.with_slots(len(state.start.weights) + self.spares).factors
+        rows = stack(whole.terms(like, state.seed, rough))
+        return state._replace(model=self._model(rows, state, whole.shape))
 
 
 @dataclasses.dataclass(frozen=True)

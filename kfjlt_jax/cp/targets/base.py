@@ -1,7 +1,9 @@
 """The interface between a sweep and its data."""
 
 import functools
-from typing import Any, NamedTuple, Protocol
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +62,12 @@ class Noise(NamedTuple):
 
     term: jax.Array | float  # the squared norm of its best rank-one approximation
     pull: jax.Array | float  # the squared norm of its gradient at any one component
-    rounding: float  # a squared relative error that is only rounding
+    rounding: jax.Array | float  # a squared relative error that is only rounding
+
+    @classmethod
+    def white(cls, shape: Sequence[int], rounding: jax.Array | float) -> Self:
+        share = 1 / math.prod(shape)
+        return cls(sum(map(math.sqrt, shape)) ** 2 * share, sum(shape) * share, rounding)
 
 
 class Target(Protocol):
@@ -120,3 +127,8 @@ def khatri_rao_gram(factors: Factors, mode: int | None = None) -> jax.Array:
     """The Gram matrix of the Khatri-Rao product of the `factors`, but for that of a `mode`."""
     others = factors if mode is None else without(factors, mode)
     return functools.reduce(jnp.multiply, map(gram_of, others))
+
+
+def model_squares(model: Model) -> jax.Array:
+    """The model's squared norm."""
+    return matmul(matmul(khatri_rao_gram(model.factors).real, model.weights), model.weights)

@@ -1,7 +1,6 @@
 """A tensor in memory, and its exact least-squares problems."""
 
 import dataclasses
-import math
 from typing import Self
 
 import jax
@@ -52,9 +51,7 @@ class Dense:
 
     @property
     def noise(self) -> Noise:
-        size, eps = math.prod(self.shape), float(jnp.finfo(self.dtype).eps)
-        term = sum(map(math.sqrt, self.shape)) ** 2 / size
-        return Noise(term, sum(self.shape) / size, (_ROUNDINGS * eps) ** 2)
+        return Noise.white(self.shape, (_ROUNDINGS * float(jnp.finfo(self.dtype).eps)) ** 2)
 
     def coverage(self, factors: Factors) -> jax.Array | float:
         return 1.0

@@ -15,12 +15,12 @@ from kfjlt_jax._numerics import abs2, cancels, matmul, row_squares, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.mixed import mix
+from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.multilinear.basis import Basis
 from kfjlt_jax.multilinear.coordinates import Bases
 from kfjlt_jax.multilinear.modes import Factors, unstack
 from kfjlt_jax.multilinear.products import contract_end
 from kfjlt_jax.multilinear.subspace import along, leading
-from kfjlt_jax.structured import kron_rows
 
 
 class Projection(NamedTuple):

@@ -20,8 +20,8 @@ from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import abs2, matmul, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.targets.base import Equations
-from kfjlt_jax.cp.targets.sparse import Entries, model_squares
+from kfjlt_jax.cp.targets.base import Equations, model_squares
+from kfjlt_jax.cp.targets.sparse import Entries
 from kfjlt_jax.lookup import model_entries, row_products
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.multilinear.sorting import hashes

@@ -1,5 +1,7 @@
-"""Strong rank-one terms of a dense residual, from which spare components start."""
+"""Strong rank-one terms of a residual, from which spare components start."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax import lapack
-from kfjlt_jax._numerics import adjoint, gram_of, matmul
+from kfjlt_jax._numerics import adjoint, gram_of, matmul, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model, unit_rows
-from kfjlt_jax.multilinear.modes import Factors, padded, replaced, unstack
+from kfjlt_jax.kronecker import kron_rows
+from kfjlt_jax.multilinear.modes import Factors, padded, replaced, unstack, without
 from kfjlt_jax.multilinear.products import reduce_half
 from kfjlt_jax.multilinear.residual import Unfolding
-from kfjlt_jax.structured import kron_rows
 
 _SEEDS = 4
 # These find a singular value that stands a twentieth of the noise's spread above it.
@@ -44,6 +46,30 @@ def singular_seeds(matrix: Unfolding, seed: jax.Array, signed: bool) -> Model:
     far = _rank_one(allowed(matrix.from_short(rows)), far).factors
     sizes, near = _rank_one(allowed(matrix.from_long(kron_rows(far))), near)
     return Model(sizes, near + far if short.start == 0 else far + near)
+
+
+def power_seeds(
+    mttkrp: Callable[[Factors, int], jax.Array],
+    model: Model,
+    terms: Factors,
+    signed: bool,
+    sweeps: int,
+) -> Model:
+    """These `terms` after the power method on what `model` leaves of the tensor."""
+
+    def sweep(found: Model, _: None) -> tuple[Model, None]:
+        for mode, old in enumerate(found.factors):
+            pairs = zip(found.factors, model.factors, strict=True)
+            grams = (gram_of(*pair) for pair in without(list(pairs), mode))
+            overlaps = functools.reduce(jnp.multiply, grams)
+            fitted = matmul(scaled(overlaps, model.weights[None]), model.factors[mode])
+            rows = mttkrp(found.factors, mode) - fitted
+            sizes, rows = unit_rows(rows if signed else jnp.maximum(rows, 0), old)
+            found = Model(sizes, replaced(found.factors, mode, rows))
+        return found, None
+
+    first = Model(jnp.zeros_like(model.weights, shape=len(terms[0])), terms)
+    return lax.scan(sweep, first, length=sweeps)[0]
 
 
 def _singular_vectors(matrix: Unfolding, first: jax.Array) -> jax.Array:

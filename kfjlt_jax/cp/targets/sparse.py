@@ -10,13 +10,14 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax._numerics import abs2, gram_of, matmul, safe_divide, scaled
+from kfjlt_jax._numerics import abs2, safe_divide, scaled
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.model import Model, unit_rows
-from kfjlt_jax.cp.targets.base import Equations, Noise, khatri_rao_gram
+from kfjlt_jax.cp.model import Model
+from kfjlt_jax.cp.targets.base import Equations, Noise, khatri_rao_gram, model_squares
+from kfjlt_jax.cp.targets.seeds import power_seeds
 from kfjlt_jax.lookup import model_entries
 from kfjlt_jax.multilinear.blocks import Blocks, Term, each_part, slice_sums
-from kfjlt_jax.multilinear.modes import Factors, Shape, padded, replaced, unstack, without
+from kfjlt_jax.multilinear.modes import Factors, Shape, padded, unstack, without
 from kfjlt_jax.multilinear.neighbours import neighbour_sums
 
 # In roundings of a squared norm, what is lost where two of them are subtracted.
@@ -102,21 +103,8 @@ class Entries:
     def seeds(self, model: Model, seed: jax.Array, signed: bool) -> tuple[jax.Array, Factors]:
         """A single entry says little of its component, so the power method spreads it."""
         gap, rest = self.deflated(model)
-
-        def sweep(found: Model, _: None) -> tuple[Model, None]:
-            for mode, old in enumerate(found.factors):
-                pairs = zip(found.factors, rest.factors, strict=True)
-                grams = (gram_of(*pair) for pair in without(list(pairs), mode))
-                overlaps = functools.reduce(jnp.multiply, grams)
-                fitted = matmul(scaled(overlaps, rest.weights[None]), rest.factors[mode])
-                rows = gap.mttkrp(found.factors, mode) - fitted
-                sizes, rows = unit_rows(rows if signed else jnp.maximum(rows, 0), old)
-                found = Model(sizes, replaced(found.factors, mode, rows))
-            return found, None
-
         terms = unstack(self._entries(model, seed, _SEEDS, signed), self.shape)
-        first = Model(jnp.zeros_like(model.weights, shape=_SEEDS), terms)
-        sizes, terms = lax.scan(sweep, first, length=_POWER_SWEEPS)[0]
+        sizes, terms = power_seeds(gap.mttkrp, rest, terms, signed, _POWER_SWEEPS)
         return safe_divide(sizes**2, self.coverage(terms) * jnp.ones_like(sizes)), terms
 
     def _entries(self, model: Model, seed: jax.Array, count: int, signed: bool) -> jax.Array:
@@ -150,8 +138,3 @@ class Entries:
         places += jnp.where(keys == largest[..., None], within, 0).max(2)
         by_part = jnp.take_along_axis(self.indices, places[..., None], 1, mode="clip")
         return jnp.take_along_axis(by_part, largest.argmax(0)[None, :, None], 0)[0]
-
-
-def model_squares(model: Model) -> jax.Array:
-    """The model's squared norm."""
-    return matmul(matmul(khatri_rao_gram(model.factors).real, model.weights), model.weights)

@@ -1,7 +1,7 @@
 """What the iteration asks of a tensor."""
 
 import functools
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -84,10 +84,14 @@ class Source(Swept, Protocol):
     """A tensor that JAX holds, as a pytree. The unit of its answers is `scale`."""
 
     @property
-    def values(self) -> jax.Array: ...
+    def values(self) -> Any:
+        """The arrays by which a fit is differentiated."""
 
     @property
     def scale(self) -> jax.Array: ...
+
+    def squared_norm(self) -> jax.Array:
+        """`total`, as a function of the `values`."""
 
     def residual(self, model: Model) -> jax.Array:
         """The squared error of a model whose core holds the tensor's coordinates."""

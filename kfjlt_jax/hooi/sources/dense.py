@@ -21,6 +21,7 @@ from kfjlt_jax.hooi.sources.base import (
     strongest,
 )
 from kfjlt_jax.hooi.widths import NEGLIGIBLE, UNFOLDING, by_shrinking, dense_widths, product_room
+from kfjlt_jax.kronecker import mode_products
 from kfjlt_jax.multilinear.coordinates import (
     Bases,
     Slice,
@@ -32,7 +33,6 @@ from kfjlt_jax.multilinear.coordinates import (
 from kfjlt_jax.multilinear.folding import folded_fibres
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import along
-from kfjlt_jax.structured import mode_products
 
 # Compiled quickly, this pass would not be vectorised.
 _folded_fibres = jax.jit(folded_fibres, static_argnums=(1, 2))
@@ -65,6 +65,9 @@ class Dense:
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
+
+    def squared_norm(self) -> jax.Array:
+        return squares(scaled(self.values, 1 / self.scale))
 
     def widths(self, ranks: Shape) -> Shape:
         return dense_widths(self.shape, ranks)

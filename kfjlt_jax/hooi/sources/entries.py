@@ -15,16 +15,14 @@ from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.hooi.model import Model, squares
 from kfjlt_jax.hooi.sources.base import OVERSAMPLING, STEPS_ON_TENSOR, Formed, Unfolding, strongest
 from kfjlt_jax.hooi.sources.dense import Dense
-from kfjlt_jax.hooi.widths import unfolding_size, widened
+from kfjlt_jax.hooi.widths import unfolding_size, widths_by_core
+from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.multilinear.blocks import Blocks, each_part
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.multilinear.sorting import hashes
 from kfjlt_jax.multilinear.subspace import along
-from kfjlt_jax.structured import kron_rows
 
 _CHUNK = 2**18  # entries of the Kronecker rows that exist at once
-# Every entry costs the core's size, so spare directions may double it, or bring it up to this.
-_CHEAP_CORE = 2**12
 _FORMABLE = 2**22  # entries of an unfolding that is formed, or of a tensor to find a tiny error
 
 
@@ -48,9 +46,11 @@ class Entries:
     def is_formable(self) -> bool:
         return math.prod(self.shape) <= _FORMABLE
 
+    def squared_norm(self) -> jax.Array:
+        return squares(scaled(self.values, 1 / self.scale))
+
     def widths(self, ranks: Shape) -> Shape:
-        most = max(2 * math.prod(ranks), _CHEAP_CORE)
-        return widened(self.shape, ranks, lambda widths: math.prod(widths) <= most)
+        return widths_by_core(self.shape, ranks)
 
     def route(self, widths: Shape) -> Shape:
         return tuple(sorted(range(len(widths)), key=self.shape.__getitem__))

@@ -1,0 +1,78 @@
+"""A tensor that is given as a CP or a Tucker model."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._numerics import gram_of, matmul
+from kfjlt_jax.factored import Factored
+from kfjlt_jax.hooi.model import Model
+from kfjlt_jax.hooi.sources.base import STEPS_ON_TENSOR
+from kfjlt_jax.hooi.widths import widths_by_core
+from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
+from kfjlt_jax.multilinear.subspace import along, subspace_iteration
+
+
+class _Product(NamedTuple):
+    """An `Unfolding` that is the transposed `rows` `(r, n)` times `inner` `(r, M)`."""
+
+    rows: jax.Array
+    inner: jax.Array
+
+    def pull(self, tests: jax.Array) -> jax.Array:
+        return matmul(gram_of(tests, self.inner), self.rows)
+
+    def coordinates(self, basis: jax.Array) -> jax.Array:
+        return matmul(gram_of(basis, self.rows), self.inner)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class InFactors:
+    """A `Source`, whose `values` are already divided by `scale`."""
+
+    values: Factored
+    scale: jax.Array
+    total: jax.Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def squared_norm(self) -> jax.Array:
+        return self.values.squared_norm()
+
+    def widths(self, ranks: Shape) -> Shape:
+        return widths_by_core(self.shape, ranks)
+
+    def route(self, widths: Shape) -> Shape:
+        return tuple(range(len(widths)))
+
+    def start(self, mode: int, guess: jax.Array, signs: jax.Array) -> jax.Array:
+        pull = functools.partial(self.values.pull, mode=mode)
+        return subspace_iteration(pull, guess, jnp.ones(STEPS_ON_TENSOR, bool))
+
+    def holding(self, bases: Factors, mode: int) -> "InFactors":
+        return self
+
+    def unfolding(self, bases: Factors, mode: int) -> _Product:
+        return _Product(self.values.rows[mode], self.values.unfolding(bases, mode))
+
+    def residual(self, model: Model) -> jax.Array:
+        """The sum of what each mode's projection removes in turn, in which nothing cancels."""
+        rows, lost = self.values.rows, jnp.zeros_like(self.total)
+        for mode, basis in enumerate(model.bases):
+            inside = matmul(along(rows[mode], basis), basis)
+            outside = replaced(rows, mode, rows[mode] - inside)
+            lost += dataclasses.replace(self.values, rows=outside).squared_norm()
+            rows = replaced(rows, mode, inside)
+        return lost
