@@ -23,7 +23,9 @@ class Method:
 
 def holds(flag: Any) -> bool:
     """A flag that a program gave. Before the programs run, it is taken to be false."""
-    return not isinstance(flag, jax.ShapeDtypeStruct) and bool(jax.device_get(flag))
+    if isinstance(flag, jax.ShapeDtypeStruct):
+        return False
+    return bool(jax.device_get(flag.block_until_ready()))  # only that wait hears Ctrl-C
 
 
 def apart(chain: Callable[..., Any], setting: Hashable, *args: Any) -> Any:

@@ -12,6 +12,7 @@ from jax import lax
 
 from kfjlt_jax._jax.batches import in_groups
 from kfjlt_jax._jax.compiling import Quick, staged
+from kfjlt_jax._jax.interrupts import interruptible
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.programs import apart
 from kfjlt_jax._numerics import scaled
@@ -38,7 +39,9 @@ def fit(plan: Plan, rank: int, arrays: Arrays) -> Fit:
     if staged(arrays) or any(len(x.sharding.device_set) > 1 for x in jax.tree.leaves(arrays)):
         return _together(dataclasses.replace(plan, slots=rank), arrays)
     # The model has empty slots, so that neighbouring ranks share their programs.
-    found = apart(_in_stages, plan, jax.device_put(np.int32(rank)), arrays)
+    found = interruptible(
+        functools.partial(apart, _in_stages, plan, jax.device_put(np.int32(rank)), arrays)
+    )
     return dataclasses.replace(found, cp=_first_columns(rank, found.cp))
 
 
@@ -52,13 +55,15 @@ def _together(plan: Plan, arrays: Arrays) -> Fit:
     return in_groups(fitted, arrays) if plan.differentiate_optimum else fitted(arrays)
 
 
-def _in_stages(call: Callable[..., Any], plan: Plan, rank: jax.Array, arrays: Arrays) -> Fit:
+def _in_stages(
+    call: Callable[..., Any], plan: Plan, rank: jax.Array, arrays: Arrays, signal: jax.Array
+) -> Fit:
     # Plans that differ only in their stages share the programs before and after those.
     ends = dataclasses.replace(plan, stages=())
     state, hollow = call(_SetUp(ends), rank, arrays)
 
     def on_tensor(step: Any, carry: Any) -> Any:
-        return call(_OnTensor(step), carry, hollow, arrays)
+        return call(_OnTensor(step), carry, hollow, arrays, signal)
 
     for stage in plan.stages:
         state = (
@@ -84,8 +89,8 @@ class _SetUp:
 class _OnTensor:
     step: Callable[[Any, Prepared], Any]
 
-    def __call__(self, carry: Any, hollow: Any, arrays: Arrays) -> Any:
-        return self.step(carry, swapped(hollow, None, arrays.data))
+    def __call__(self, carry: Any, hollow: Any, arrays: Arrays, signal: jax.Array) -> Any:
+        return self.step(carry, swapped(hollow, None, arrays.data)._replace(signal=signal))
 
 
 @dataclasses.dataclass(frozen=True)

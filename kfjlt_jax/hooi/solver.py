@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax._jax.interrupts import interruptible
 from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import committed_like, on_auto_axes, on_mesh
@@ -43,8 +44,12 @@ def traced_fit(ranks: Shape, key: jax.Array, source: Source, values: Any) -> Tuc
 
 
 @functools.partial(Quick, static=1)
+def _as_one_program(ranks: Shape, key: jax.Array, source: Source, signal: jax.Array) -> Model:
+    return on_auto_axes(functools.partial(search, ranks), key, source, signal)
+
+
 def _placed_search(ranks: Shape, key: jax.Array, source: Source) -> Model:
-    return on_auto_axes(functools.partial(search, ranks), key, source)
+    return interruptible(functools.partial(_as_one_program, ranks, key, source))
 
 
 @Quick

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick, compile_ahead
+from kfjlt_jax._jax.interrupts import halted
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.hooi.core import ROUGH, Shed, arranged, best_arranged, counted_by
 from kfjlt_jax.hooi.model import (
@@ -43,10 +44,11 @@ _POWER_STEPS = 2  # on one unfolding: the second costs no pass over a dense tens
 _MOST_SWEEPS = 40
 
 
-def search(ranks: Shape, key: jax.Array, source: Swept) -> Model:
+def search(ranks: Shape, key: jax.Array, source: Swept, signal: jax.Array | None = None) -> Model:
     """A wider model, led by nearly the best one of these `ranks`.
 
     Outside a trace each stage is a program of its own, and the `source` may read on the host.
+    Where it is all one program, the `signal` of Ctrl-C ends that.
     """
     widths = source.widths(ranks)
     model, signs = drawn(source.shape, widths, source.dtype, key)
@@ -64,7 +66,8 @@ def search(ranks: Shape, key: jax.Array, source: Swept) -> Model:
         model, gain = _move_others(ranks, route, held, signs, model, number)
         del held
         unfolding = source.unfolding(model.bases, last)
-        return _move_last(ranks, route, unfolding, source.total, model, gain)
+        model, done = _move_last(ranks, route, unfolding, source.total, model, gain)
+        return model, done if signal is None else done | halted(signal, number)
 
     return repeat(sweep, model, _MOST_SWEEPS)
 

@@ -61,6 +61,7 @@ def _eliminate(j: jax.Array, matrix: jax.Array) -> jax.Array:
     def at_j(x: jax.Array, axis: int) -> jax.Array:
         return lax.dynamic_slice_in_dim(x, j, 1, axis, allow_negative_indices=False)
 
+    j = jnp.asarray(j)  # with `jit` disabled a loop counts in Python
     i, k = (lax.broadcasted_iota(j.dtype, matrix.shape, matrix.ndim - n) for n in (2, 1))
     row, column = at_j(matrix, -2), at_j(matrix, -1)
     # Only rounding makes a pivot negative, and then its size serves as well.

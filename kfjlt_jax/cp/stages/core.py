@@ -14,7 +14,7 @@ from kfjlt_jax._numerics import scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
-from kfjlt_jax.cp.sweep.sweep import Problem, Sweep, first_iterate
+from kfjlt_jax.cp.sweep.sweep import Sweep, first_iterate
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.rebased import Rebased
 from kfjlt_jax.multilinear.basis import Basis, Matrix
@@ -43,7 +43,7 @@ class Core:
         fibres = tensor.sketch.fibres(state.model.with_slots(self.width).factors, seed)
         cut, basis = self.bases(state.model.factors, fibres, seed)
         values = scaled(coordinates(source.values, cut, _ROOM), 1 / source.scale)
-        return self.swept(state, values, basis, tensor.l2)
+        return self.swept(state, values, basis, tensor)
 
     def bases(self, factors: Factors, fibres: Factors, seed: jax.Array) -> tuple[Bases, Basis]:
         """Each mode's directions: the model's own, then the strongest of its `fibres` beside them.
@@ -58,11 +58,11 @@ class Core:
         modes = tuple(Matrix(cut.get(k, jnp.eye(n, dtype=dtype))) for k, n in enumerate(inner))
         return cut, Basis(modes, outer, inner)
 
-    def swept(self, state: State, values: jax.Array, basis: Basis, l2: jax.Array) -> State:
+    def swept(self, state: State, values: jax.Array, basis: Basis, tensor: Prepared) -> State:
         """The state after sweeps on the core of these `values`."""
         core, model = Dense.already_scaled(values), state.model
         bounded = isinstance(self.sweep, Sweep) and bool(self.sweep.modes.nonnegative)
-        problem = Problem(Rebased(core, basis) if bounded else core, l2)
+        problem = tensor.problem(Rebased(core, basis) if bounded else core)
         model = model if bounded else model._replace(factors=basis.into(model.factors))
         budget = jnp.where(state.cut_short, 0, _MOST_SWEEPS).astype(jnp.int32)
         first = first_iterate(state.seed, model)

@@ -78,7 +78,7 @@ class FilledCore:
         def loss(model: Model) -> jax.Array:
             return (core.residual(inside(model)) + l2 * jnp.sum(model.weights**2)) / boost
 
-        trial = self.core.swept(state, core.values, basis, l2).measured(tensor)
+        trial = self.core.swept(state, core.values, basis, tensor._replace(l2=l2)).measured(tensor)
         promised = loss(state.model) - loss(trial.model)
         gain = (state.objective**2 - trial.objective**2) * whole.total
         remaining = trial.remaining / (boost**2 * whole.share) + jnp.abs(promised - gain)

@@ -10,7 +10,7 @@ from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.sweep import spares as spare
 from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
 from kfjlt_jax.cp.sweep.stopping import Spent, Stalled, never
-from kfjlt_jax.cp.sweep.sweep import Modes, Problem, Sweep, first_iterate
+from kfjlt_jax.cp.sweep.sweep import Modes, Sweep, first_iterate
 
 # By default polishing goes on until as many sweeps again would gain under this share of the error.
 _REMAINING = 1.2e-2
@@ -48,7 +48,7 @@ class Polish:
             budget = jnp.where(spares.present, spare.MOST_SWEEPS, budget)
         last = sweep.run(
             first._replace(error=state.error, watch=watch),
-            Problem(tensor.whole, tensor.l2, spares),
+            tensor.problem(tensor.whole, spares),
             self.sweeps or _MOST_SWEEPS,
             jnp.where(wanted, budget, 0).astype(jnp.int32),
         ).state
@@ -84,7 +84,7 @@ class Tail:
     length: int
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        problem, residual = Problem(tensor.whole, tensor.l2), state.error**2 * tensor.whole.total
+        problem, residual = tensor.problem(tensor.whole), state.error**2 * tensor.whole.total
         wanted = ~state.cut_short & (state.remaining > _REMAINING * residual)
         budget = jnp.where(wanted, self.length, 0)
         first, method = first_iterate(state.seed, state.model), GaussNewton(Stalled(_REMAINING, 1))

@@ -49,6 +49,7 @@ class Round(NamedTuple):
     promised: jax.Array  # what the best of this round's seeds was worth
     running: jax.Array  # whether the trial needs another run
     doubt: jax.Array  # whether seeds are to be sought after that
+    wary: jax.Array  # whether pruning goes by the greater of the `Costs`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,7 @@ class OneRound:
         state = state._replace(model=state.model.with_slots(len(state.start.weights) + SPARES))
         zero = jnp.zeros_like(state.error)
         number, yes = zero.astype(jnp.int32), zero == 0
-        return Round(state, state, number, zero, zero + jnp.inf, zero, zero, yes, ~yes)
+        return Round(state, state, number, zero, zero + jnp.inf, zero, zero, yes, ~yes, ~yes)
 
     def _end(self, now: Round, tensor: Prepared) -> State:
         state = now.trial
@@ -87,9 +88,7 @@ class OneRound:
 
         noise = (whole.noise.term + self.blur) * state.error**2 + whole.noise.rounding
         noise, coverage = noise * whole.total, whole.coverage(state.model.factors)
-        # A sample blurs the lesser cost, and real data does better by the greater.
-        real = (now.number > 0) & (state.found > 0)
-        faint = jnp.where(real | bool(self.blur), jnp.inf, noise)
+        faint = jnp.where(now.wary | bool(self.blur), jnp.inf, noise)  # a sample blurs the lesser
         model, worth, costs = pruned(state.model, state.rank, coverage, faint)
         alike = (EAGER * worth > costs.most.min()) & (_REDUNDANT * worth < costs.least.min())
         found = jnp.where((worth > _STRUCTURE * noise) & alike, worth, 0)
@@ -168,6 +167,10 @@ class Rounds(OneRound):
         better = first | (gain > noise / 2)
         hopeful = first | (better & (gain > now.promised / 2) & (now.number < 2 * trial.rank))
         best = select(better, trial, now.best)
+        # The lesser cost finds split components, but on real data it may drop a strong one that is
+        # like its neighbours. So where it has failed there, the greater gets its turn.
+        wary = now.wary | (~hopeful & (best.found > 0))
+        hopeful |= wary & ~now.wary
 
         seed = draws.child(best.seed, now.number)
         worths, seeds = whole.seeds(best.model, seed, self.signed)
@@ -186,6 +189,7 @@ class Rounds(OneRound):
             promised=worths.max(),
             running=running | refuted,
             doubt=jnp.zeros_like(now.doubt),
+            wary=wary & ~refuted,
         )
 
 

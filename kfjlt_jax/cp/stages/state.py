@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax.cp.model import Model
+from kfjlt_jax.cp.sweep.spares import Spares
 from kfjlt_jax.cp.sweep.sweep import Iterate, Problem
 from kfjlt_jax.cp.targets.base import Target, Whole, relative
 from kfjlt_jax.multilinear.basis import Basis, Unchanged
@@ -21,10 +22,14 @@ class Prepared(NamedTuple):
     basis: Basis | Unchanged  # from the coordinates of `whole` to those
     scale: jax.Array
     l2: jax.Array
+    signal: jax.Array | None = None  # of Ctrl-C, outside a trace
 
     @classmethod
     def plain(cls, whole: Target, scale: jax.Array, l2: jax.Array) -> Self:
         return cls(whole, whole, whole, Unchanged(), scale, l2)
+
+    def problem(self, target: Target, spares: Spares | None = None) -> Problem:
+        return Problem(target, self.l2, spares, self.signal)
 
     @property
     def exact(self) -> Whole:
@@ -69,7 +74,7 @@ class State(NamedTuple):
     def measured(self, tensor: Prepared) -> "State":
         """With the model's true error, from a pass over the tensor."""
         residual = tensor.whole.residual(self.model)
-        objective = Problem(tensor.whole, tensor.l2).objective(self.model, residual)
+        objective = tensor.problem(tensor.whole).objective(self.model, residual)
         return self._replace(error=relative(tensor.whole, residual), objective=objective)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from kfjlt_jax.cp.stages import progress
 from kfjlt_jax.cp.stages.state import Prepared, State
 from kfjlt_jax.cp.sweep.spares import MOST_SWEEPS, Spares
-from kfjlt_jax.cp.sweep.sweep import Problem, Sweep, first_iterate
+from kfjlt_jax.cp.sweep.sweep import Sweep, first_iterate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Sweeps:
         first = first_iterate(state.seed, state.model)
         first = first._replace(error=state.error, sweeps=state.sweeps)
         first = first._replace(decrease=spares.dropped) if spares else first
-        problem = Problem(tensor.sketch, tensor.l2, spares)
+        problem = tensor.problem(tensor.sketch, spares)
         report = progress.report if self.show_progress else None
         last, steps, errors = self.sweep.run(first, problem, self.length, budget, report)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.export import tagged
+from kfjlt_jax._jax.interrupts import halted
 from kfjlt_jax._jax.loop import Ran, any_in_batch, run, select
 from kfjlt_jax._numerics import cancels, row_dots, safe_divide, scaled
 from kfjlt_jax.cp import draws
@@ -39,6 +40,7 @@ class Problem(NamedTuple):
     target: Target
     l2: jax.Array
     spares: Spares | None = None
+    signal: jax.Array | None = None  # of Ctrl-C
 
     def objective(self, model: Model, residual: jax.Array) -> jax.Array:
         """The root of the penalised error, relative to the target, with no derivative."""
@@ -159,6 +161,7 @@ def exact_residual(target: Target, update: Update) -> jax.Array:
 
 def finished(iterate: Iterate, problem: Problem) -> jax.Array:
     over = iterate.watch.settled | ~jnp.isfinite(iterate.error)
+    over = over if problem.signal is None else over | halted(problem.signal, iterate.sweeps)
     return over | ~problem.spares.wanted if problem.spares else over
 
 
