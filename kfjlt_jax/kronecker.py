@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.promotion import times
 from kfjlt_jax._numerics import contract
 
@@ -19,7 +20,7 @@ def mode_products(tensor: jax.Array, matrices: Mapping[int, jax.Array]) -> jax.A
     return tensor
 
 
-@jax.jit
+@bounded_jit
 def kron_rows(factors: Sequence[jax.Array]) -> jax.Array:
     """Kronecker products along the last axis: arrays `(..., n_k)` to one array `(..., N)`."""
 

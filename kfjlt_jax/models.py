@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import broadcast_specs, jit_on_auto_axes, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._numerics import matmul, scaled
@@ -60,7 +61,7 @@ def in_factors(model: Model) -> tuple[Factored, jax.Array]:
     return (FactoredCP if is_cp(model) else FactoredTucker).of(*model)
 
 
-@jax.jit
+@bounded_jit
 def model_to_dense(model: Model) -> jax.Array:
     """The result is split as the batch is, and as the rows of the factors are."""
 

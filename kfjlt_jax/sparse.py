@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax import printing
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import scaled
@@ -78,7 +79,7 @@ class Sparse:
         return formed(checked)
 
 
-@jax.jit
+@bounded_jit
 def formed(x: Sparse) -> jax.Array:
     """A checked tensor as an array."""
 

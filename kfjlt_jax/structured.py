@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.placement import broadcast_specs, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import over, times
@@ -260,14 +261,14 @@ def host_arrays(model: CP | Tucker) -> tuple[Any, list[np.ndarray]]:
     return first, [fetch(f, f"factor {k}") for k, f in enumerate(model.factors)]
 
 
-@jax.jit
+@bounded_jit
 def _khatri_rao_to_dense(factors: Sequence[jax.Array]) -> jax.Array:
     # The result is split as the columns are, and as the first mode, which varies slowest.
     specs = [typed_spec(factors[0]), *(typed_spec(f)[1:] for f in factors[1:])]
     return on_auto_axes(kron_columns, factors, out_spec=broadcast_specs(specs))
 
 
-@jax.jit
+@bounded_jit
 def _kron_to_dense(factors: Sequence[jax.Array]) -> jax.Array:
     # The result is split as the batch is, and as the first mode, which varies slowest.
     specs = [typed_spec(factors[0]), *((*typed_spec(f)[:-1], ()) for f in factors[1:])]

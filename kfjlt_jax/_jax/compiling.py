@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from kfjlt_jax._jax.bounded import bounded_jit
+
 # A solver is hundreds of small kernels between library products. With these options XLA's CPU
 # backend compiles them in about a third of the time, and they run as fast.
 _QUICK: dict[str, Any] = {
@@ -22,8 +24,7 @@ _QUICK: dict[str, Any] = {
 _UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
 # On a GPU most of the compiling would go on trying out kernels for each product.
 _UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
-# So many programs are kept, those of about fifty fits. Each holds megabytes and dozens of memory
-# maps, and a process that runs out of those is killed with no message.
+# So many programs are kept, those of about fifty fits. Each holds megabytes.
 _KEPT = 400
 
 
@@ -59,7 +60,9 @@ class Quick:
     ) -> None:
         self._f, self._static, self._options = f, static, _QUICK if optimised else _UNOPTIMISED
         self._jit = functools.partial(
-            jax.jit, static_argnums=range(static), donate_argnums=range(static, static + donated)
+            bounded_jit,
+            static_argnums=range(static),
+            donate_argnums=range(static, static + donated),
         )
         self._plain = self._jit(f)
 
@@ -72,8 +75,7 @@ class Quick:
         """JAX frees a program with the function that it traced, so this one has its own."""
         wanted = {"cpu": self._options, "gpu": _UNTUNED}.get(jax.default_backend(), {})
         options = {name: value for name, value in wanted.items() if _accepted(name, value)}
-        own = functools.wraps(self._f)(lambda *args: self._f(*args))
-        return self._jit(own, compiler_options=options or None)
+        return self._jit(self._f, compiler_options=options or None)
 
     def __call__(self, *args: Any) -> Any:
         return (self._plain if staged(args[self._static :]) else self.outermost(*args))(*args)

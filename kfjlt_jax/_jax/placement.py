@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from kfjlt_jax._jax.bounded import bounded_jit
+
 # For each axis of an array, the mesh axes that it is split over.
 Spec = tuple[tuple[str, ...], ...]
 
@@ -111,7 +113,7 @@ def on_auto_axes(f: Callable[..., Any], *args: Any, out_spec: Spec = ()) -> Any:
 
 def jit_on_auto_axes(f: Callable[..., Any]) -> Callable[..., Any]:
     """`f` compiled, for arrays that are split in any way. See `on_auto_axes`."""
-    return jax.jit(functools.wraps(f)(functools.partial(on_auto_axes, f)))
+    return bounded_jit(functools.wraps(f)(functools.partial(on_auto_axes, f)))
 
 
 def on_each_device(

@@ -6,6 +6,7 @@ compile time, for a quality that picking rows does not need.
 """
 
 import enum
+import functools
 import math
 from collections.abc import Sequence
 
@@ -16,6 +17,7 @@ from jax import lax
 
 from kfjlt_jax._numerics import scrambled
 from kfjlt_jax.inputs.arrays import real_dtype
+from kfjlt_jax.multilinear.modes import Factors, Shape, by_stacks
 
 
 class Stream(enum.IntEnum):
@@ -68,19 +70,30 @@ def signs(seed: jax.Array, shape: Sequence[int], dtype: np.dtype) -> tuple[jax.A
     return _by_mode(1 - 2 * coins.astype(real_dtype(dtype)), shape)
 
 
+def factors(seed: jax.Array, stream: int, count: int, shape: Shape, dtype: np.dtype) -> Factors:
+    """The `rows` of each mode, with no padding."""
+    return by_stacks(functools.partial(rows, seed, stream, count, shape, dtype), shape)
+
+
 def rows(
-    seed: jax.Array, stream: int, count: int, shape: Sequence[int], dtype: np.dtype
+    seed: jax.Array,
+    stream: int,
+    count: int,
+    shape: Shape,
+    dtype: np.dtype,
+    modes: slice = slice(None),
 ) -> jax.Array:
-    """A stack `(d, count, n)` of random rows, of mean squared norm 1.
+    """A stack `(d, count, n)` of random rows, of mean squared norm 1, or that of some `modes`.
 
     They are the same in either precision, and a larger `count` only adds rows.
     """
-    planes, real, size = 1 + (dtype.kind == "c"), real_dtype(dtype), max(shape)
+    planes, real, own = 1 + (dtype.kind == "c"), real_dtype(dtype), shape[modes]
     mode, row, entry = (
-        lax.broadcasted_iota(jnp.uint32, (len(shape), count, size), axis) for axis in range(3)
+        lax.broadcasted_iota(jnp.uint32, (len(own), count, max(own)), axis) for axis in range(3)
     )
-    position = ((row * len(shape) + mode) * size + entry) * planes
-    lengths = np.array(shape, np.uint32)[:, None, None]
+    mode = mode + modes.start if modes.start else mode
+    position = ((row * len(shape) + mode) * max(shape) + entry) * planes
+    lengths = np.array(own, np.uint32)[:, None, None]
     spread = jnp.where(entry < lengths, (3 / (planes * lengths)).astype(real) ** 0.5, 0)
     parts = [  # in (-1, 1), and never 0
         spread * (((words(seed, stream, position + k) >> 9).astype(real) + 0.5) * 2.0**-22 - 1)

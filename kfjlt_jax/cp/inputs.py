@@ -10,10 +10,10 @@ from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.options import Options, Traits, checked_options
-from kfjlt_jax.cp.reductions import directions
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.sparse_inputs import as_entries, with_fibres
-from kfjlt_jax.cp.strategy import choose_sketch
+from kfjlt_jax.cp.strategy import choose_sketch, start_width
+from kfjlt_jax.cp.sweep.spares import SPARES
 from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.compressed import fitted_rows
 from kfjlt_jax.cp.targets.dense import Dense
@@ -36,8 +36,9 @@ from kfjlt_jax.multilinear.observed import Observed, scale_total_and_share
 from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
 
-# Finding every mode's strongest directions holds at least so many copies of them.
-_STACKS = 4
+# As measured, a fit holds so many copies of its start's directions, and then of its model.
+# With a mask it holds twice as many.
+_START_COPIES, _MODEL_COPIES = 8, 17
 
 
 class Arrays(NamedTuple):
@@ -178,8 +179,9 @@ def check_rank(rank: int, traits: Traits, start: str) -> None:
             f"Compress it with a larger m, about {200 * rank}."
         )
     grams = max(traits.shape) if traits.masked else 1
-    held = _STACKS * directions(rank) if start in ("svd", "both") else rank
-    entries = rank**2 * grams + held * len(traits.shape) * max(traits.shape)
+    directions = start_width(traits, rank) if start in ("svd", "both") else 0
+    rows = max(_START_COPIES * directions, _MODEL_COPIES * (rank + SPARES))
+    entries = (rank + SPARES) ** 2 * grams + rows * sum(traits.shape) * (2 if traits.masked else 1)
     check_fits(
         (entries,),
         np.float32,

@@ -10,6 +10,7 @@ import numpy as np
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.cp.targets.makers import Maker
 from kfjlt_jax.inputs.checks import as_flag, as_penalty, as_shape, as_size, check_choice, check_fits
+from kfjlt_jax.multilinear.modes import is_long
 from kfjlt_jax.sketches.fourier import kfjlt
 from kfjlt_jax.sketches.leverage import leverage_sampling
 
@@ -21,6 +22,14 @@ ROWS_PER_COMPONENT = 96
 _SHORT = 30
 # In a sweep, a nonzero or an index of a sparse tensor costs as much as this many dense entries.
 _NONZERO_COST = 32
+
+
+def capacity(rank: int) -> int:
+    """The rank that a fit is sized for. Ranks of one capacity can share their compiled code.
+
+    Products with up to eight rows take about as long as with one.
+    """
+    return max(8, -(-rank // 4) * 4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +53,12 @@ class Traits:
         if self.nonzeros is None:
             return self.factored or math.prod(self.shape) < SMALL
         return (self.nonzeros + sum(self.shape)) * _NONZERO_COST < SMALL
+
+    def slots(self, rank: int) -> int:
+        """The rows of a model that is to share its code with neighbouring ranks."""
+        if is_long(self.shape):
+            return rank
+        return rank + rank % 2 if self.masked else capacity(rank)  # masked work grows as rows²
 
     @property
     def plain(self) -> bool:

@@ -5,8 +5,7 @@ import math
 
 from kfjlt_jax.cp import prepare
 from kfjlt_jax.cp.derivatives.fixed_point import AtFixedPoint, start_if_better
-from kfjlt_jax.cp.options import ROWS_PER_COMPONENT, Options, Traits
-from kfjlt_jax.cp.reductions import directions
+from kfjlt_jax.cp.options import ROWS_PER_COMPONENT, Options, Traits, capacity
 from kfjlt_jax.cp.stages.core import Core
 from kfjlt_jax.cp.stages.filled_core import FilledCore
 from kfjlt_jax.cp.stages.polish import NoWorseThanStart, Polish, Tail
@@ -16,11 +15,11 @@ from kfjlt_jax.cp.stages.state import Stage
 from kfjlt_jax.cp.stages.sweeps import Sweeps, unmix
 from kfjlt_jax.cp.strategy import (
     Strategy,
-    capacity,
     choose_sketch,
     core_before_polish,
     core_width,
     gauss_newton_pays,
+    start_width,
     tail_without_core,
 )
 from kfjlt_jax.cp.sweep.gauss_newton import GaussNewton
@@ -75,8 +74,7 @@ def make_plan(traits: Traits, options: Options) -> Plan:
         stages=stages,
         differentiate_optimum=options.gradient == "optimum",
         modes=options.modes,
-        # With a mask the work grows as the square of the rows.
-        slots=options.rank + options.rank % 2 if traits.masked else capacity(options.rank),
+        slots=traits.slots(options.rank),
         length=options.max_sweeps,
         sketch=strategy.method if isinstance(strategy.method, str) else strategy.method.name,
         show_progress=options.progress,
@@ -121,7 +119,7 @@ def start(traits: Traits, options: Options, spares: int = 0) -> Stage:
     if options.start == "random":
         return RandomStart(*drawn)
     every = 2 if options.start == "both" else 1
-    return LeadingStart(*drawn, directions(capacity(options.rank)), every)
+    return LeadingStart(*drawn, start_width(traits, options.rank), every)
 
 
 def main_sweep(traits: Traits, options: Options) -> Sweep:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax import printing
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import einsum, gram_of, safe_divide, safe_norm
@@ -95,7 +96,7 @@ class Fit:
             yield f"Components are zero{where} ({count}): a lower rank will do."
 
 
-@jax.jit
+@bounded_jit
 def _cancellation(cp: CP) -> jax.Array:
     weights, cosines = cp.weights, []
     for factor in cp.factors:  # those of `fixed_modes` keep their own scale

@@ -69,6 +69,7 @@ def _in_stages(
         state = (
             stage.apart(on_tensor, state) if isinstance(stage, Rounds) else on_tensor(stage, state)
         )
+        jax.block_until_ready(state)  # or the next program would take its memory meanwhile
         if plan.show_progress:
             progress.between_programs(state.sweeps, state.error, stage is plan.stages[-1])
     return call(_Result(dataclasses.replace(ends, prepare=as_it_is)), state, hollow, arrays)

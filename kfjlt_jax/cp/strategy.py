@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
-from kfjlt_jax.cp.options import ROWS_PER_COMPONENT, SMALL, Options, Traits
-from kfjlt_jax.cp.reductions import choose_core, choose_projection
+from kfjlt_jax.cp.options import ROWS_PER_COMPONENT, SMALL, Options, Traits, capacity
+from kfjlt_jax.cp.reductions import choose_core, choose_projection, directions
 from kfjlt_jax.cp.sweep import gauss_newton
 from kfjlt_jax.cp.targets.makers import Maker
 from kfjlt_jax.cp.targets.projection import Projection
+from kfjlt_jax.multilinear.modes import is_long
 
 # A fibre read at random costs about this many entries read in order.
 _GATHER_COST = 8
@@ -16,14 +17,6 @@ _SAMPLING_GAIN = 8
 # Most fibres of a sparse tensor are empty, and the error that a sample adds is a share of all that
 # the model leaves unexplained.
 _SPARSE_ROWS_PER_COMPONENT = 512
-
-
-def capacity(rank: int) -> int:
-    """The rank that a fit is sized for. Ranks of one capacity can share their compiled code.
-
-    Products with up to eight rows take about as long as with one.
-    """
-    return max(8, -(-rank // 4) * 4)
 
 
 class Strategy(NamedTuple):
@@ -89,6 +82,11 @@ def choose_sketch(traits: Traits, options: Options) -> Strategy:
         cheap = _SAMPLING_GAIN * _GATHER_COST * read <= entries
         return _sampled("leverage", traits, options) if cheap else Strategy("exact")
     return sketched
+
+
+def start_width(traits: Traits, rank: int) -> int:
+    """The directions of each mode among which a start finds the strongest."""
+    return directions(rank if is_long(traits.shape) else capacity(rank))
 
 
 def core_width(traits: Traits, options: Options) -> int | None:

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.memory import default_device, on_cpu
 from kfjlt_jax.estimators.seeding import key_from
@@ -126,4 +127,4 @@ def _drawn(degree: int, width: int, key: jax.Array) -> Nodes:
 
 
 _draw = Quick(_drawn, static=2, optimised=False)
-_sum_of_powers = jax.jit(sum_of_powers)
+_sum_of_powers = bounded_jit(sum_of_powers)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.interrupts import interruptible
 from kfjlt_jax._jax.loop import any_in_batch
@@ -31,7 +32,7 @@ def _squared_error(source: Source, model: Model) -> jax.Array:
     return jnp.where(unsure, direct, lost)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static_argnums=0)
 def traced_fit(ranks: Shape, key: jax.Array, source: Source, values: Any) -> TuckerFit:
     """The fit as one program, with its derivative by the source's `values`."""
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax.inputs.arrays import checked_contents
 from kfjlt_jax.inputs.checks import known_false
@@ -49,7 +50,7 @@ def _joined(masks: list[Any]) -> tuple[Any, Any, Any]:
     return observed, binary, observed.any()
 
 
-_joined_on_device = jax.jit(promoting(_joined))
+_joined_on_device = bounded_jit(promoting(_joined))
 
 
 def _check_broadcasts(given: tuple[int, ...], shape: tuple[int, ...]) -> None:

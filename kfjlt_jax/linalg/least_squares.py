@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.lapack import triangular_factor
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.promotion import dot, times
@@ -107,7 +108,7 @@ def _check_rows(S: Sketch, A: jax.Array | KhatriRao, b: Operand) -> None:
         )
 
 
-@jax.jit
+@bounded_jit
 def _lstsq(S: Sketch, A: Operand, b: Operand, l2: jax.Array) -> jax.Array:
     precision = real_dtype(working_dtype(*(x.dtype for x in jax.tree.leaves((A, b)))))
     A, b = jax.tree.map(lambda x: x.astype(working_dtype(x.dtype, precision)), (A, b))

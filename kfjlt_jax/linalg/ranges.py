@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.promotion import dot, promoting
 from kfjlt_jax._numerics import matmul
@@ -72,7 +73,7 @@ def _checked_rows(sketches: Sequence[Any], A: Any) -> jax.Array:
     return A
 
 
-@jax.jit
+@bounded_jit
 def _range_finder(S: Sketch, A: jax.Array) -> jax.Array:
     return on_auto_axes(_basis, _sketched_rows(S, A))
 
@@ -87,7 +88,7 @@ def _basis(sample: jax.Array) -> jax.Array:
     return orthonormal_basis(rescaled(sample.reshape(len(sample), -1), axis=0)[0])
 
 
-@jax.jit
+@bounded_jit
 def _low_rank(sketches: tuple[Sketch, ...], A: jax.Array) -> SVD:
     return on_auto_axes(_projected_svd, [_range_finder(S, A) for S in sketches], A)
 

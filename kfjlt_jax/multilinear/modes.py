@@ -4,7 +4,7 @@ Work that treats every mode alike, such as finding bases, compiles once for a st
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax import lax
 
 Factors = tuple[jax.Array, ...]  # rows `(R, n_k)`, by mode
 Shape = tuple[int, ...]
+
+_LONG = 2**18
 
 
 def replaced(items: Sequence, mode: int, item: object) -> tuple:
@@ -38,6 +40,17 @@ def unstack(stacked: jax.Array, shape: Shape) -> Factors:
         lax.slice_in_dim(lax.index_in_dim(stacked, k, keepdims=False), 0, n, axis=-1)
         for k, n in enumerate(shape)
     )
+
+
+def is_long(shape: Shape) -> bool:
+    """Whether padding, to a stack or to empty slots, costs more than the compiling it saves."""
+    return max(shape) > _LONG
+
+
+def by_stacks(f: Callable[[slice], jax.Array], shape: Shape) -> Factors:
+    """Each mode's array, where `f` gives the stack of some modes. Long modes go one at a time."""
+    parts = [slice(k, k + 1) for k in range(len(shape))] if is_long(shape) else [slice(None)]
+    return tuple(own for modes in parts for own in unstack(f(modes), shape[modes]))
 
 
 def products_of_others(stacked: jax.Array) -> jax.Array:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.promotion import product
 from kfjlt_jax._numerics import abs2, safe_divide
 from kfjlt_jax.inputs.arrays import as_array
@@ -43,7 +44,7 @@ def checked_vectors(x: Any) -> Vectors:
     return checked_cp(x, batched=True) if is_cp(x) else as_array(x)
 
 
-@jax.jit
+@bounded_jit
 def _distortion(S: Sketch, x: Vectors) -> jax.Array:
     x, order = _near_unit_norm(S, x)
     before = _squared_norms(x, order)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import (
     Placement,
@@ -88,7 +89,7 @@ def _sketch_placed(S: Operator, x: jax.Array, batch: Shape, place: Placement | N
     return on_each_device(type(S)._dense, S, [x], place.batch_spec(batch), order)
 
 
-_jit_placed = functools.partial(jax.jit, static_argnums=2)
+_jit_placed = functools.partial(bounded_jit, static_argnums=2)
 
 
 @_jit_placed
@@ -133,20 +134,20 @@ def _sketch_models(one: Callable[..., jax.Array], S: Operator, x: Model) -> jax.
     return over_batch(functools.partial(one, S), x)
 
 
-@jax.jit
+@bounded_jit
 def call_cp(S: Operator, x: CP) -> jax.Array | CP:
     _check_factors(S, x.shape, "CP")
     return on_auto_axes(functools.partial(_sketch_models, type(S)._cp), S, x)
 
 
-@jax.jit
+@bounded_jit
 def call_tucker(S: Operator, x: Tucker) -> jax.Array | Tucker:
     _check_factors(S, x.shape, "Tucker")
     sketch = functools.partial(_sketch_models, type(S)._tucker)
     return on_auto_axes(functools.partial(as_if_alone, sketch), S, x)
 
 
-@jax.jit
+@bounded_jit
 def matmul_khatri_rao(S: Operator, A: KhatriRao) -> jax.Array:
     _check_factors(S, tuple(len(f) for f in A.factors), "KhatriRao")
     rank = A.factors[0].shape[1]
@@ -164,12 +165,12 @@ def _sketch_sparse(S: Operator, x: Sparse, batch: Shape) -> jax.Array:
     return on_auto_axes(functools.partial(as_if_alone, sketch), S, x)
 
 
-@jax.jit
+@bounded_jit
 def call_sparse(S: Operator, x: Sparse) -> jax.Array:
     return _sketch_sparse(S, x, _batch_of(S, x.shape))
 
 
-@jax.jit
+@bounded_jit
 def matmul_sparse(S: Operator, A: Sparse) -> jax.Array:
     batch = _columns_of(S, A.shape)
     transposed = Sparse.tree_unflatten(A.shape[::-1], (A.indices[:, ::-1], A.values))
@@ -210,7 +211,7 @@ def adjoint(S: Operator, y: jax.Array, place: Placement | None) -> jax.Array:
     return on_auto_axes(apply, S, y, out_spec=typed_spec(y)[:-order])
 
 
-@jax.jit
+@bounded_jit
 def to_dense(S: Operator) -> jax.Array:
     dtype = working_dtype()
     fix = "Apply the sketch with S(x) or S @ A, which never form it."

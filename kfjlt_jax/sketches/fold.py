@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import on_auto_axes, typed_spec
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import as_size, check_fits
@@ -37,7 +38,7 @@ def _balanced_shape(n: int, order: int) -> tuple[int, ...]:
     return tuple(shape)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@functools.partial(bounded_jit, static_argnames="shape")
 def _fold(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     batch = x.shape[:-1]
     check_fits((*batch, *shape), x.dtype, "The folded x", "Fold the batch in parts.", x)

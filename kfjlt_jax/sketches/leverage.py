@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.cpu import computed_once
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
@@ -108,12 +109,12 @@ class ExactLeverageSampling(_RowSampling):
         return list(zip(self.rows, jax.lax.stop_gradient(self.chances), strict=True))
 
 
-@jax.jit
+@bounded_jit
 def _probabilities(A: KhatriRao) -> tuple[jax.Array, ...]:
     return tuple(on_auto_axes(leverage_probabilities, f) for f in A.factors)
 
 
-@functools.partial(jax.jit, static_argnames="m")
+@functools.partial(bounded_jit, static_argnames="m")
 def _exact_sample(key: jax.Array, A: KhatriRao, m: int) -> tuple[jax.Array, ...]:
     def sample(key: jax.Array, A: KhatriRao) -> tuple[jax.Array, ...]:
         words = for_each_key(lambda key: jax.random.bits(key, (len(A.factors), m), np.uint32), key)

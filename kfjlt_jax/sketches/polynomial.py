@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.cpu import in_cache
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.manual import as_if_alone
@@ -140,7 +141,7 @@ def _features(layout: Layout, key: jax.Array, u: jax.Array, coef0: jax.Array) ->
     return in_cache(of_rows, u, width=4 * signs.size)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(bounded_jit, static_argnums=(0, 1, 2))
 def _mapped(degree: int, constant: bool | None, m: int, *arrays: jax.Array) -> jax.Array:
     """Whether there is a `constant` is None where it is traced."""
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.manual import as_if_alone
@@ -142,12 +143,12 @@ class PytreeSketch(Sketch):
         return self._dense(x.to_dense())
 
 
-@jax.jit
+@bounded_jit
 def _call(S: PytreeSketch, leaves: list[Leaf]) -> jax.Array:
     return on_auto_axes(functools.partial(as_if_alone, PytreeSketch._of_leaves), S, leaves)
 
 
-@jax.jit
+@bounded_jit
 def _unravelled(S: PytreeSketch, flat: jax.Array) -> list[jax.Array]:
     return on_auto_axes(PytreeSketch._split, S, flat)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.cpu import searched
 from kfjlt_jax._jax.lapack import unbatched_on_cpu
 from kfjlt_jax._jax.promotion import norms, over, ratio, times
@@ -15,7 +16,7 @@ from kfjlt_jax._numerics import abs2, binary_scale, matmul
 from kfjlt_jax.transforms.sampling import draw_until
 
 
-@jax.jit
+@bounded_jit
 def row_leverage(A: jax.Array) -> jax.Array:
     """The diagonal `(n,)` of the projector on the range of `A` `(n, R)`, in O(nR²).
 

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._jax.lapack import unbatched_on_cpu
 from kfjlt_jax._jax.promotion import norms, over, product, ratio, times
@@ -49,7 +50,7 @@ class _Tree(NamedTuple):
         return min(len(self.runs), _TOP)
 
 
-@jax.jit
+@bounded_jit
 def exact_rows(
     factors: Sequence[jax.Array], uniforms: jax.Array
 ) -> tuple[list[jax.Array], list[jax.Array]]:

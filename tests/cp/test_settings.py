@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import kfjlt_jax as kf
-from kfjlt_jax._jax import compiling, programs
+from kfjlt_jax._jax import bounded, compiling, programs
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax.cp.stages.search import Rounds
 from tests.cp.reference import KEY, RANK, best_error, dense, error, noisy_cp
@@ -57,6 +57,58 @@ def test_only_so_many_shapes_keep_their_programs(monkeypatch):
         return len(jax.devices()[0].client.live_executables())
 
     assert live_after(range(1, 3)) >= live_after(range(3, 9))
+
+
+def test_a_crowded_process_drops_our_programs_and_not_the_users(monkeypatch, compilations):
+    def sketched(n):
+        return kf.count_sketch(KEY, n, 2)(np.ones(n, "f"))
+
+    def live():
+        return len(jax.devices()[0].client.live_executables())
+
+    users, first = jax.jit(doubled), sketched(101)
+    users(first), sketched(102), sketched(103)
+    before = live()
+    with monkeypatch.context() as patch:
+        patch.setattr(bounded, "_is_crowded", lambda: True)
+        bounded._make_room.cache_clear()
+        sketched(104)
+    assert live() <= before - 2
+    compilations.clear()
+    users(first)
+    assert compilations == []
+    np.testing.assert_array_equal(sketched(101), first)
+
+
+INTERRUPTED = """
+import os, signal, threading
+import jax, numpy as np
+import kfjlt_jax as kf
+
+wait, states = jax.block_until_ready, []
+
+def interrupted_wait(state):  # the solver waits once for its start, and then for its sweeps
+    states.extend([state] * isinstance(state.sweeps, jax.Array))
+    if len(states) == 2:
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    return wait(state)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jax.block_until_ready, X = interrupted_wait, np.random.default_rng(0).random((99, 99, 99))
+try:
+    kf.cp_als(jax.random.key(0), X, 8, tol=0, max_sweeps=100_000, init="random")
+except KeyboardInterrupt:
+    print(states[1].sweeps)
+"""
+
+
+def test_ctrl_c_ends_a_fit_and_its_sweeps():
+    command, environment = (
+        [sys.executable, "-c", INTERRUPTED],
+        os.environ | {"JAX_PLATFORMS": "cpu"},
+    )
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert int(result.stdout) < 100_000
 
 
 def test_programs_compiled_ahead_are_not_compiled_again(compilations, monkeypatch):

@@ -353,8 +353,18 @@ def test_it_lowers_for_accelerators(options):
     assert "callback" not in exported.mlir_module()
 
 
-def test_the_memory_check_counts_the_start_of_a_long_mode(monkeypatch):
-    """The start of this fit holds over 2 GB, though its factors are 8 MB."""
-    monkeypatch.setattr("kfjlt_jax.inputs.checks.memory_bytes", lambda *_: 2**29)
+@pytest.mark.parametrize("mask", [None, "stored"])
+def test_memory_follows_the_factors_of_a_long_mode_and_the_check_counts_it(mask, monkeypatch, cpu):
+    x, used = kf.Sparse([[0, 1, 1], [5, 1, 1]], [1.0, 2.0], (300_000, 3, 3)), []
+
+    def measure(lowered):
+        memory = lowered.compile().memory_analysis()
+        used.append(memory.temp_size_in_bytes + memory.output_size_in_bytes)
+
+    monkeypatch.setattr("kfjlt_jax._jax.compiling._compile", measure)
+    fit = kf.cp_als(KEY, x, 1, mask=mask, init="svd")
+    assert float(fit.cp.at([[5, 1, 1]])[0]) == pytest.approx(2, rel=1e-2)
+    assert max(used) < (128 if mask else 64) * 4 * sum(x.shape)  # a padded start took 192
+    monkeypatch.setattr("kfjlt_jax.inputs.checks.memory_bytes", lambda *_: max(used))
     with pytest.raises(ValueError, match="shorten the longest mode"):
-        kf.cp_als(KEY, kf.Sparse([[0, 0, 0]], [1.0], (2_000_000, 3, 3)), 1)
+        kf.cp_als(KEY, x, 1, mask=mask)

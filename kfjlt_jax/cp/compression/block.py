@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.promotion import times
@@ -127,7 +128,7 @@ def _mode_rows(
     return in_steps(run, len(slices), width, _WORKING_ENTRIES)
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "m", "sharded"))
+@functools.partial(bounded_jit, static_argnames=("shape", "m", "sharded"))
 def compress_block(
     key: jax.Array,
     block: jax.Array,

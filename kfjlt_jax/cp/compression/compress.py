@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax.cp.compression.block import compress_block
@@ -91,7 +92,7 @@ def compress(
     return total
 
 
-@jax.jit
+@bounded_jit
 def _is_finite(tensor: Compressed) -> jax.Array:
     return jnp.stack([jnp.isfinite(fibres).all() for fibres in tensor._fibres]).all()
 

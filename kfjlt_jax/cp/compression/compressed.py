@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import safe_norm
@@ -58,19 +59,19 @@ class Compressed:
     __radd__ = __add__
 
 
-@jax.jit
+@bounded_jit
 def _same_draws(a: Compressed, b: Compressed) -> jax.Array:
     equal = jax.tree.map(jnp.array_equal, (a._signs, a._frequencies), (b._signs, b._frequencies))
     return jnp.stack(jax.tree.leaves(equal)).all()
 
 
-@jax.jit
+@bounded_jit
 def _sum_if(valid: jax.Array, a: Factors, b: Factors) -> Factors:
     """Under a trace the mistake cannot raise, so it gives NaN and then `Status.NONFINITE`."""
     return jax.tree.map(lambda x, y: jnp.where(valid, x + y, jnp.nan), a, b)
 
 
-@jax.jit
+@bounded_jit
 def estimated_norm(tensor: Compressed) -> jax.Array:
     norms = jnp.stack([safe_norm(fibres) for fibres in tensor._fibres])
     return safe_norm(norms) / (len(norms) * len(tensor._fibres[0])) ** 0.5

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import row_dots, safe_divide, scaled
 from kfjlt_jax.cp.derivatives.hessian import Neighbourhood
@@ -25,7 +26,7 @@ from kfjlt_jax.structured import CP
 Inputs = tuple[Whole, dict[int, jax.Array], jax.Array]  # the tensor, the fixed factors and `l2`
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static_argnums=0)
 def with_derivative_of_optimum(modes: Modes, fit: Fit, inputs: Inputs) -> Fit:
     """`fit`, which was found without derivatives, with those that it has as an optimum."""
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import jit_on_auto_axes, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import select
 from kfjlt_jax._numerics import safe_norm
@@ -43,7 +44,7 @@ def split(key: jax.Array, data: Any, traits: Traits) -> Split | None:
 
 
 # Only the shape of `values` is read, but it must stay, to tell which devices hold the masks.
-@functools.partial(jax.jit, keep_unused=True)
+@functools.partial(bounded_jit, keep_unused=True)
 def _masks(key: jax.Array, values: jax.Array, observed: jax.Array | None) -> Any:
     def draw(key: jax.Array, values: jax.Array, observed: jax.Array | None) -> Any:
         seen = jnp.ones_like(values, bool)

@@ -14,13 +14,12 @@ from kfjlt_jax.cp import solver
 from kfjlt_jax.cp.als import cp_als
 from kfjlt_jax.cp.diagnostics import consistency, matches
 from kfjlt_jax.cp.inputs import Arrays, checked_fit, describe
-from kfjlt_jax.cp.options import Options, Traits
+from kfjlt_jax.cp.options import Options, Traits, capacity
 from kfjlt_jax.cp.ranks import held_out
 from kfjlt_jax.cp.ranks.result import RankScan
 from kfjlt_jax.cp.ranks.rule import suggest
 from kfjlt_jax.cp.recipes import make_plan
 from kfjlt_jax.cp.result import Fit
-from kfjlt_jax.cp.strategy import capacity
 from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_penalty, as_size, check_choice
 from kfjlt_jax.structured import CP, host_arrays
@@ -139,7 +138,11 @@ def _fits(
     def at(rank: int) -> Fit:
         plan = make_plan(traits, dataclasses.replace(options, rank=rank))
         # Empty slots slow a masked fit, but a small one by less than compiling for each rank would.
-        plan = dataclasses.replace(plan, slots=capacity(rank)) if traits.small else plan
+        plan = (
+            dataclasses.replace(plan, slots=capacity(rank))
+            if traits.small and traits.masked
+            else plan
+        )
         fit = jax.block_until_ready(solver.fit(plan, rank, arrays))
         bar.update()
         return fit

@@ -1,6 +1,8 @@
 """The model that a fit starts from. Each start has so many `spares` beside the rank."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -14,7 +16,7 @@ from kfjlt_jax.cp.model import Model, among
 from kfjlt_jax.cp.stages.state import Prepared, Stage, State, follow
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.cp.targets.factored import InFactors
-from kfjlt_jax.multilinear.modes import Shape, stack, unstack
+from kfjlt_jax.multilinear.modes import Shape, by_stacks, stack
 from kfjlt_jax.multilinear.subspace import leading
 
 
@@ -28,22 +30,32 @@ class RandomStart:
     positive: bool
 
     def __call__(self, state: State, tensor: Prepared) -> State:
-        shape = tensor.sketch.shape
-        return state._replace(model=self._model(self._random(state, shape), state, shape))
+        return state._replace(model=self._drawn(state, tensor.sketch.shape))
 
-    def _random(self, state: State, shape: Shape) -> jax.Array:
-        slots, dtype = len(state.start.weights) + self.spares, state.start.factors[0].dtype
-        rows = draws.rows(state.seed, draws.Stream.START, slots, shape, dtype)
+    def _slots(self, state: State) -> int:
+        return len(state.start.weights) + self.spares
+
+    def _drawn(self, state: State, shape: Shape) -> Model:
+        return self._model(functools.partial(self._random, state, shape), state, shape)
+
+    def _random(self, state: State, shape: Shape, modes: slice) -> jax.Array:
+        dtype = state.start.factors[0].dtype
+        rows = draws.rows(state.seed, draws.Stream.START, self._slots(state), shape, dtype, modes)
         rows = jnp.abs(rows).astype(dtype) if self.positive else rows
         return scaled(rows, lax.rsqrt(row_squares(rows))[..., None])
 
-    def _model(self, rows: jax.Array, state: State, shape: Shape) -> Model:
-        """A model with no weight, whose components are these `rows`, made to obey the bounds."""
-        if self.modes.nonnegative:
-            rows = jnp.where(among(self.modes.nonnegative, len(rows)), jnp.abs(rows), rows)
-        slots = jnp.arange(rows.shape[1], dtype=jnp.int32)
-        rows = jnp.where(slots[None, :, None] < state.rank + self.spares, rows, 0)
-        return Model(jnp.zeros_like(state.error, shape=len(slots)), unstack(rows, shape))
+    def _model(self, rows_of: Callable[[slice], jax.Array], state: State, shape: Shape) -> Model:
+        """A model with no weight, whose components are these rows, made to obey the bounds."""
+        slots = jnp.arange(self._slots(state), dtype=jnp.int32)
+
+        def bounded(modes: slice) -> jax.Array:
+            rows = rows_of(modes)
+            if self.modes.nonnegative:
+                bound = among(self.modes.nonnegative, len(shape))[modes]
+                rows = jnp.where(bound, jnp.abs(rows), rows)
+            return jnp.where(slots[None, :, None] < state.rank + self.spares, rows, 0)
+
+        return Model(jnp.zeros_like(state.error, shape=len(slots)), by_stacks(bounded, shape))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,17 +70,26 @@ class LeadingStart(RandomStart):
 
     def __call__(self, state: State, tensor: Prepared) -> State:
         shape, dtype = tensor.sketch.shape, state.start.factors[0].dtype
-        drawn = draws.rows(state.seed, draws.Stream.START, self.width, shape, dtype)
-        nothing = unstack(jnp.zeros_like(drawn), shape)
-        fibres = tensor.sketch.fibres(nothing, draws.child(state.seed, 0))
-        slots = len(state.start.weights) + self.spares
-        # The strongest directions are the same for every seed, and further starts must differ.
-        rows = leading(fibres, drawn, rough=state.number > 0)[:, :slots]
-        if self.every > 1 or slots > min(shape):
-            usable = np.arange(slots)[:, None] < np.array(shape)[:, None, None]
+        nothing = tuple(
+            jnp.zeros_like(f, shape=(self.width, n))
+            for f, n in zip(state.start.factors, shape, strict=True)
+        )
+        fibres, slots = (
+            tensor.sketch.fibres(nothing, draws.child(state.seed, 0)),
+            self._slots(state),
+        )
+
+        def strongest(modes: slice) -> jax.Array:
+            drawn = draws.rows(state.seed, draws.Stream.START, self.width, shape, dtype, modes)
+            # The strongest directions are the same for every seed, and further starts must differ.
+            rows = leading(fibres[modes], drawn, rough=state.number > 0)[:, :slots]
+            if self.every == 1 and slots <= min(shape[modes]):
+                return rows
+            usable = np.arange(slots)[:, None] < np.array(shape[modes])[:, None, None]
             usable = usable & (state.number % self.every == 0)
-            rows = jnp.where(usable, rows, self._random(state, shape))
-        return state._replace(model=self._model(rows, state, shape))
+            return jnp.where(usable, rows, self._random(state, shape, modes))
+
+        return state._replace(model=self._model(strongest, state, shape))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,9 +100,8 @@ class OwnStart(RandomStart):
 
     def __call__(self, state: State, tensor: Prepared) -> State:
         whole, rough = cast(InFactors, tensor.whole), (state.number > 0) | (not self.leading)
-        like = state.start.with_slots(len(state.start.weights) + self.spares).factors
-        rows = stack(whole.terms(like, state.seed, rough))
-        return state._replace(model=self._model(rows, state, whole.shape))
+        terms = whole.terms(state.start.with_slots(self._slots(state)).factors, state.seed, rough)
+        return state._replace(model=self._model(lambda k: stack(terms[k]), state, whole.shape))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +110,7 @@ class GivenStart(RandomStart):
 
     def __call__(self, state: State, tensor: Prepared) -> State:
         shape, first = tensor.whole.shape, state.number == 0
-        drawn = self._model(self._random(state, shape), state, shape)
+        drawn = self._drawn(state, shape)
         given = state.start.with_slots(len(drawn.weights))
 
         def own_or_drawn(own: jax.Array, other: jax.Array) -> jax.Array:

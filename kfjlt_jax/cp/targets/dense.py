@@ -17,7 +17,7 @@ from kfjlt_jax.cp.targets.sample import Indexed, Sample, take_fibres
 from kfjlt_jax.cp.targets.seeds import singular_seeds
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.chunks import Cut
-from kfjlt_jax.multilinear.modes import Factors, Shape, unstack
+from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.pairs import tangent_mttkrps
 from kfjlt_jax.multilinear.residual import Difference, Unfolding, squared_norm
 
@@ -93,8 +93,10 @@ class Dense:
 
     def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         """Random sums of each mode's fibres, as in the randomised range finder."""
-        tests = draws.rows(seed, draws.Stream.FIBRES, 2 * len(factors[0]), self.shape, self.dtype)
-        return self.mttkrps(unstack(tests, self.shape))
+        tests = draws.factors(
+            seed, draws.Stream.FIBRES, 2 * len(factors[0]), self.shape, self.dtype
+        )
+        return self.mttkrps(tests)
 
     def read(self, rows: Indexed, mode: int, run: int) -> Sample:
         """The sample of a mode's fibres at these `rows`, which come `run` at a time."""

@@ -97,8 +97,10 @@ class Entries:
 
     def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         """Random sums of each mode's fibres. Unit rows would underflow in a vast tensor."""
-        tests = draws.rows(seed, draws.Stream.FIBRES, 2 * len(factors[0]), self.shape, self.dtype)
-        return self.mttkrps(tuple(f * f.shape[1] ** 0.5 for f in unstack(tests, self.shape)))
+        tests = draws.factors(
+            seed, draws.Stream.FIBRES, 2 * len(factors[0]), self.shape, self.dtype
+        )
+        return self.mttkrps(tuple(f * f.shape[1] ** 0.5 for f in tests))
 
     def seeds(self, model: Model, seed: jax.Array, signed: bool) -> tuple[jax.Array, Factors]:
         """A single entry says little of its component, so the power method spreads it."""

@@ -14,7 +14,7 @@ from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations, Noise
 from kfjlt_jax.cp.targets.masked import determined, scarcity
 from kfjlt_jax.cp.targets.sparse import Entries
-from kfjlt_jax.multilinear.modes import Factors, unstack
+from kfjlt_jax.multilinear.modes import Factors, by_stacks
 from kfjlt_jax.multilinear.neighbours import neighbour_sums
 from kfjlt_jax.multilinear.subspace import orthonormal
 
@@ -71,12 +71,16 @@ class Stored(Entries):
             sums = neighbour_sums(indices, row[indices[:, mode]] * values.conj(), mode)
             return jnp.zeros_like(row).at[indices[:, mode]].add(sums * values)
 
-        def step(_: int, rows: jax.Array) -> jax.Array:
-            own = enumerate(orthonormal(rows))
-            return jnp.stack([lax.map(functools.partial(pulled, k), basis) for k, basis in own])
+        def strongest(modes: slice) -> jax.Array:
+            def step(_: int, rows: jax.Array) -> jax.Array:
+                own = enumerate(orthonormal(rows), modes.start or 0)
+                return jnp.stack([lax.map(functools.partial(pulled, k), basis) for k, basis in own])
 
-        rows = draws.rows(seed, draws.Stream.FIBRES, len(factors[0]), self.shape, self.dtype)
-        return unstack(lax.fori_loop(0, _POWER_STEPS, step, rows), self.shape)
+            count = len(factors[0])
+            rows = draws.rows(seed, draws.Stream.FIBRES, count, self.shape, self.dtype, modes)
+            return lax.fori_loop(0, _POWER_STEPS, step, rows)
+
+        return by_stacks(strongest, self.shape)
 
 
 def _outer(weights: jax.Array, rows: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.placement import replicated
 from kfjlt_jax._jax.pytrees import STATIC, pytree
@@ -35,7 +36,7 @@ from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import along
 
 # Compiled quickly, this pass would not be vectorised.
-_folded_fibres = jax.jit(folded_fibres, static_argnums=(1, 2))
+_folded_fibres = bounded_jit(folded_fibres, static_argnums=(1, 2))
 
 
 @functools.partial(Quick, static=1)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.memory import aligned, host_bytes
 from kfjlt_jax._numerics import scaled
@@ -158,7 +159,7 @@ def _add_coordinates(
 
 
 # Compiled quickly, this pass would not be vectorised.
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=3)
+@functools.partial(bounded_jit, static_argnums=(0, 1, 2), donate_argnums=3)
 def _add_fibres(
     axes: Shape,
     mode: int,
