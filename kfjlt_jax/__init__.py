@@ -7,7 +7,8 @@ from kfjlt_jax import bounds
 from kfjlt_jax.cp.als import cp_als
 from kfjlt_jax.cp.compression.compress import compress
 from kfjlt_jax.cp.compression.compressed import Compressed
-from kfjlt_jax.cp.diagnostics import core_consistency, factor_match_score
+from kfjlt_jax.cp.diagnostics import align, core_consistency, factor_match_score
+from kfjlt_jax.cp.influence import influence
 from kfjlt_jax.cp.ranks.result import RankScan
 from kfjlt_jax.cp.ranks.scan import rank_scan
 from kfjlt_jax.cp.result import Fit, Status
@@ -15,6 +16,7 @@ from kfjlt_jax.cp.stepwise import ALSState, cp_als_init, cp_als_sweep
 from kfjlt_jax.gradients.grad import factored_grad
 from kfjlt_jax.hooi.tucker import tucker
 from kfjlt_jax.io.files import load, save
+from kfjlt_jax.io.frames import from_table
 from kfjlt_jax.io.tns import read_tns
 from kfjlt_jax.linalg.least_squares import lstsq
 from kfjlt_jax.linalg.ranges import low_rank, range_finder
@@ -48,6 +50,7 @@ __all__ = [
     "Sparse",
     "Status",
     "Tucker",
+    "align",
     "bounds",
     "calibrate",
     "chain",
@@ -63,6 +66,8 @@ __all__ = [
     "factored_grad",
     "fjlt",
     "fold",
+    "from_table",
+    "influence",
     "kfjlt",
     "kfjlt_tree",
     "leverage_sampling",

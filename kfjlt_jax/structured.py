@@ -16,6 +16,8 @@ from kfjlt_jax._jax.promotion import over, times
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.inputs.arrays import as_array, unmasked, working_dtype
 from kfjlt_jax.inputs.checks import check_fits, check_not_traced
+from kfjlt_jax.inputs.containers import is_xarray
+from kfjlt_jax.inputs.labels import named_modes
 from kfjlt_jax.inputs.sparse import as_indices
 from kfjlt_jax.kronecker import kron_columns, kron_rows
 from kfjlt_jax.models import (
@@ -107,6 +109,33 @@ class _Model:
     def norm(self) -> jax.Array:
         """The Frobenius norm, from the factors alone. A batch has one for each member."""
         return model_norm(_checked(self))
+
+    def to_pandas(self, labels: Any = None) -> dict[Any, Any]:
+        """Each mode's factor as a `DataFrame`, under its name. `labels` are as for `plot`.
+
+        The labels are the index, and there is a column for each component. The weights or the core
+        are not in them.
+        """
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError(
+                "to_pandas needs pandas. Install it with: pip install pandas"
+            ) from error
+        check_not_traced(self, "to_pandas")
+        if batch := model_batch(model := _checked(self)):
+            raise ValueError(
+                f"to_pandas takes one model, got a batch of shape {batch}. Take one with "
+                "jax.tree.map(lambda x: x[i], model)."
+            )
+        frames = {}
+        for (name, given), f in zip(named_modes(labels, model.shape), model.factors, strict=True):
+            index = given.to_index() if is_xarray(given) else given
+            frame = pd.DataFrame(np.array(jax.device_get(f)), index).rename_axis(
+                columns="component"
+            )
+            frames[name] = frame if frame.index.nlevels > 1 else frame.rename_axis(name)
+        return frames
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, numbers.Number) and other == 0:  # where `sum` starts

@@ -21,7 +21,7 @@ def no_windows():
 
 def model(shape, rank=2, dtype=np.float32):
     rng = np.random.default_rng(0)
-    factors = [rng.standard_normal((n, rank)).astype(dtype) for n in shape]
+    factors = [(1 + rng.standard_normal((n, rank)) / 2).astype(dtype) for n in shape]
     return kf.CP(np.arange(rank, 0, -1.0), [f / np.linalg.norm(f, axis=0) for f in factors])
 
 
@@ -69,7 +69,7 @@ DAYS = pd.date_range("2020-01-01", periods=15)
 @pytest.mark.parametrize(
     ("coordinates", "is_line"),
     [
-        (None, True),
+        (None, False),
         (DAYS, True),
         (DAYS.tz_localize("UTC"), True),
         (DAYS.to_period(), True),
@@ -83,6 +83,85 @@ DAYS = pd.date_range("2020-01-01", periods=15)
 def test_kinds_of_coordinates(coordinates, is_line):
     axes = grid(kf.plot(model((15, 1), 1), labels={"a": coordinates, "b": None}), 2)[0, 0]
     assert (len(axes.patches), bool(axes.lines)) == ((0, True) if is_line else (15, False))
+
+
+def first_panel(loadings, coordinates, **kinds):
+    cp = kf.CP(None, [np.float32(loadings)[:, None], np.ones((1, 1))])
+    return grid(kf.plot(cp, labels={"a": coordinates, "b": None}, kinds=kinds), 2)[0, 0]
+
+
+def test_whole_numbers_make_a_line_only_if_the_loadings_follow_them():
+    numbers, rough = 100 + 3 * np.arange(40), np.random.default_rng(0).random(40)
+    assert first_panel(np.sin(numbers / 20) + 1, numbers).lines[-1].get_xdata()[0] == 100
+    assert len(first_panel(rough, numbers).patches) == 40
+    assert len(first_panel(rough, numbers, a="line").lines[-1].get_xdata()) == 40
+
+
+def test_every_sample_gets_a_bar_unless_a_few_hold_the_component():
+    rough = 1 + np.random.default_rng(0).random(27)
+    axes = first_panel(rough, [f"s{i}" for i in range(27)])
+    assert (len(axes.patches), len(axes.get_xticklabels())) == (27, 27)
+    assert len(first_panel(0.5 ** np.arange(100), [f"s{i}" for i in range(100)]).patches) == 6
+
+
+def test_repeated_labels_are_groups_in_their_own_order():
+    order = ["mild", "severe", "fatal"]
+    classes = pd.Categorical(np.random.default_rng(0).choice(order, 438), [*order, "unused"])
+    loadings = classes.codes + np.random.default_rng(1).random(438)
+    axes, unit = first_panel(loadings, classes), loadings / np.linalg.norm(loadings)
+    assert texts(axes.get_xticklabels()) == order
+    for name, dots, stroke in zip(
+        order, axes.collections[::2], axes.collections[1::2], strict=True
+    ):
+        np.testing.assert_allclose(dots.get_offsets()[:, 1], unit[classes == name], rtol=1e-5)
+        assert stroke.get_segments()[0][0, 1] == pytest.approx(np.median(unit[classes == name]))
+
+
+@pytest.mark.parametrize(
+    ("doses", "scale"),
+    [
+        ([0.01, 0.03, 0.1, 0.3, 1, 3], "log"),
+        ([0, 1, 10, 100, 1000, 10000], "symlog"),
+        ([1.0, 20, 40, 60, 80, 100], "linear"),
+    ],
+)
+def test_doses_get_a_logarithmic_axis(doses, scale):
+    axes = first_panel(np.arange(6), doses)
+    assert (axes.get_xscale(), axes.lines[-1].get_xdata().tolist()) == (scale, doses)
+
+
+def test_the_most_modes_are_drawn_positive_and_the_tensor_stays():
+    up, mixed = np.arange(1.0, 4), np.array([1.0, -2, 1.5])
+    for weight, columns in [(1, [up, -up, -up]), (-1, [up, up, -up]), (1, [mixed, up, -up])]:
+        cp = kf.CP([weight], [own[:, None] for own in columns])
+        drawn = [[bar.get_height() for bar in axes.patches] for axes in kf.plot(cp).axes]
+        assert all(
+            min(own) > 0 for own, given in zip(drawn, columns, strict=True) if given is not mixed
+        )
+        np.testing.assert_allclose(cp.norm() * np.einsum("i,j,k", *drawn), cp.to_dense(), rtol=1e-5)
+
+
+def test_a_tucker_model_shows_each_column_with_its_share():
+    tucker = kf.Tucker(np.float32([[3], [-1]]), [-np.eye(3, 2), np.ones((4, 1))])
+    axes = grid(kf.plot(tucker), 2)
+    assert [a.get_ylabel() for a in axes[:, 0]] == ["column 0\n90%", "column 1\n10%"]
+    assert [bar.get_height() for bar in axes[1, 0].patches] == [0, 1, 0]
+    assert not axes[1, 1].axison
+
+
+@pytest.mark.parametrize(
+    ("kinds", "error", "message"),
+    [
+        ("bars", TypeError, "mapping"),
+        ({"c": "bars"}, ValueError, "names no mode"),
+        ({0: "bar"}, ValueError, "Did you mean 'bars'"),
+        ({"a": "log"}, ValueError, "numbers of at least 0"),
+    ],
+)
+def test_bad_kinds_are_refused(kinds, error, message):
+    with pytest.raises(error, match=message):
+        kf.plot(model((2, 2)), labels={"a": ["x", "y"], "b": None}, kinds=kinds)
+    assert not plt.get_fignums()
 
 
 GAPPED = DAYS.where(np.arange(15) % 7 > 0)
@@ -115,7 +194,7 @@ def test_long_labels_keep_what_tells_them_apart(pattern):
     labels = {
         name: [pattern.format(f"{i:03}") for i in range(n)] for name, n in [("a", 6), ("b", 40)]
     }
-    axes = grid(kf.plot(cp, labels=labels), 2)
+    axes = grid(kf.plot(cp, labels=labels, kinds={"b": "top"}), 2)
     shown = [*enumerate(texts(axes[-1, 0].get_xticklabels()))]
     for row, loadings in zip(axes, cp.factors[1].T, strict=True):
         shown += zip(np.argsort(-abs(loadings)), texts(row[1].get_yticklabels()), strict=False)
@@ -155,7 +234,7 @@ def test_a_scan_shows_the_measures_that_apply_and_marks_the_suggestion():
 @pytest.mark.parametrize(
     ("thing", "labels", "kind", "message"),
     [
-        (np.ones((3, 4)), None, TypeError, "a Fit, a CP or a RankScan"),
+        (np.ones((3, 4)), None, TypeError, "a model, its fit, a scan"),
         (jax.tree.map(lambda x: x[None], model((3, 4))), None, ValueError, "batch"),
         (jax.tree.map(lambda x: x * np.nan, model((3, 4))), None, ValueError, "NaN"),
         (model((3, 4)), {"a": None}, ValueError, "each of the model's 2 modes"),

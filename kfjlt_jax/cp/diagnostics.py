@@ -1,6 +1,7 @@
 """Ways to judge a CP model."""
 
 import math
+import operator
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from kfjlt_jax._jax.placement import jit_on_auto_axes
 from kfjlt_jax._jax.promotion import dot, norms, over, promoting, ratio, select, times
 from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax._numerics import abs2, einsum
+from kfjlt_jax.cp.model import phase
+from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.checks import check_fits, known_false
 from kfjlt_jax.kronecker import kron_rows
@@ -26,10 +29,6 @@ def _unit_columns(factor: jax.Array) -> jax.Array:
     return ratio(factor, norms(factor, axis=0))
 
 
-def _shape(cp: CP) -> tuple[int, ...]:
-    return tuple(len(f) for f in cp.factors)
-
-
 def factor_match_score(cp_a: Any, cp_b: Any) -> jax.Array:
     """How alike two models' components are: 1 if they differ only in order, sign and scale.
 
@@ -42,9 +41,9 @@ def factor_match_score(cp_a: Any, cp_b: Any) -> jax.Array:
     1.0
     """
     a, b = checked_cp(cp_a, "cp_a"), checked_cp(cp_b, "cp_b")
-    if _shape(a) != _shape(b):
+    if a.shape != b.shape:
         raise ValueError(
-            f"The models must be of one shape, got {_shape(a)} and {_shape(b)}. "
+            f"The models must be of one shape, got {a.shape} and {b.shape}. "
             "To compare only the modes they share, pass CP(None, those factors)."
         )
     return matches(*sorted((a, b), key=lambda cp: len(cp.weights)))[0]
@@ -54,31 +53,89 @@ def _best_columns(scores: np.ndarray) -> np.ndarray:
     return linear_sum_assignment(np.nan_to_num(scores), maximize=True)[1].astype(np.int32)
 
 
+def _paired(scores: jax.Array) -> jax.Array:
+    """Each row's column in the best one-to-one matching. There are no fewer columns than rows."""
+    if not isinstance(scores, jax.core.Tracer):
+        # A callback would need JAX's CPU backend, which JAX_PLATFORMS may leave out.
+        return jax.device_put(_best_columns(jax.device_get(scores)))
+    return _paired_by_callback(scores)
+
+
+@jit_on_auto_axes
+def _paired_by_callback(scores: jax.Array) -> jax.Array:
+    shape, scores = jax.ShapeDtypeStruct(scores.shape[:1], jnp.int32), jax.lax.stop_gradient(scores)
+    return jax.pure_callback(_best_columns, shape, scores, vmap_method="sequential")
+
+
+def _cosines(a: jax.Array, b: jax.Array) -> jax.Array:
+    return dot(_unit_columns(a).conj().T, _unit_columns(b))
+
+
 def matches(smaller: CP, larger: CP) -> tuple[jax.Array, jax.Array]:
     """The mean score of the smaller model's components, and the score of each."""
     scores = _scores(smaller, larger)
-    if isinstance(scores, jax.core.Tracer):
-        return _matched(scores, None)
-    # A callback would need JAX's CPU backend, which JAX_PLATFORMS may leave out.
-    return _matched(scores, jax.device_put(_best_columns(jax.device_get(scores))))
+    return _matched(scores, _paired(scores))
 
 
 @jit_on_auto_axes
 def _scores(smaller: CP, larger: CP) -> jax.Array:
-    pairs = zip(smaller.factors, larger.factors, strict=True)
-    return jnp.abs(math.prod(dot(_unit_columns(f).conj().T, _unit_columns(g)) for f, g in pairs))
+    return jnp.abs(math.prod(map(_cosines, smaller.factors, larger.factors)))
 
 
 @jit_on_auto_axes
-def _matched(scores: jax.Array, columns: Any) -> tuple[jax.Array, jax.Array]:
-    if columns is None:
-        shape = jax.ShapeDtypeStruct(scores.shape[:1], jnp.int32)
-        columns = jax.pure_callback(
-            _best_columns, shape, jax.lax.stop_gradient(scores), vmap_method="sequential"
-        )
+def _matched(scores: jax.Array, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
     matched = jnp.take_along_axis(scores, columns[:, None], axis=1)[:, 0]
     matched = jnp.where(jnp.isnan(scores).any(), jnp.nan, matched)
     return matched.mean(), matched
+
+
+def align(cp: Any, reference: Any) -> CP:
+    """The same tensor as `cp`, with its components in the order and signs of the `reference`'s.
+
+    Components are paired by the sum of |cos| over the modes that have the same length in both. So
+    the samples may differ, as between two halves of the data. Components with no partner come last.
+    A sign that is left over goes to the mode that matches least.
+
+    >>> a = CP(None, [jnp.eye(2)] * 2)
+    >>> align(CP(None, [-f[:, ::-1] for f in a.factors]), a).factors[0].tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
+    """
+    given = {"cp": cp, "reference": reference}
+    a, b = (checked_cp(x.cp if isinstance(x, Fit) else x, name) for name, x in given.items())
+    if len(a.shape) != len(b.shape) or not any(map(operator.eq, a.shape, b.shape)):
+        raise ValueError(
+            f"The models must have the same modes, and one or more of the same length, got "
+            f"{a.shape} and {b.shape}. Pass models of the same kind of data."
+        )
+    cosines, scores = _likeness(a, b)
+    return _aligned(a, cosines, _paired(scores))
+
+
+@jit_on_auto_axes
+def _likeness(cp: CP, reference: CP) -> tuple[jax.Array, jax.Array]:
+    """Each mode's cosines, and the scores. Partners that are not there match nothing."""
+    size = max(len(cp.weights), len(reference.weights))
+    pairs = zip(cp.factors, reference.factors, strict=True)
+    cosines = [_cosines(f, g) if len(f) == len(g) else None for f, g in pairs]
+    zeros = jnp.zeros_like(next(own for own in cosines if own is not None))
+    stacked = jnp.stack([zeros if own is None else own for own in cosines])
+    stacked = jnp.pad(stacked, [(0, 0), (0, 0), (0, size - stacked.shape[2])])
+    return stacked, jnp.abs(stacked).sum(0)
+
+
+@jit_on_auto_axes
+def _aligned(cp: CP, cosines: jax.Array, partners: jax.Array) -> CP:
+    cosines = jnp.take_along_axis(jax.lax.stop_gradient(cosines), partners[None, :, None], 2)[
+        ..., 0
+    ]
+    turns = phase(cosines if jnp.iscomplexobj(cp.weights) else cosines.real).astype(
+        cp.weights.dtype
+    )
+    least = jnp.abs(cosines).argmin(0)[None] == jnp.arange(len(turns))[:, None]
+    turns = jnp.where(least, turns * turns.prod(0, keepdims=True).conj(), turns)
+    order = jnp.argsort(partners)
+    factors = [(f * own[None])[:, order] for f, own in zip(cp.factors, turns, strict=True)]
+    return CP(cp.weights[order], factors)
 
 
 def core_consistency(X: Any, cp: Any, *, mask: Any = None) -> jax.Array:
@@ -97,9 +154,9 @@ def core_consistency(X: Any, cp: Any, *, mask: Any = None) -> jax.Array:
         )
     values, observed = (sparse, None) if sparse else as_tensor(X, mask)
     model = checked_cp(cp, "cp")
-    if _shape(model) != values.shape:
+    if model.shape != values.shape:
         raise ValueError(
-            f"cp is a model of shape {_shape(model)}, but X has shape {values.shape}. "
+            f"cp is a model of shape {model.shape}, but X has shape {values.shape}. "
             "Pass the tensor that the model was fitted to."
         )
     rank = len(model.weights)

@@ -8,6 +8,7 @@ from kfjlt_jax.inputs.arrays import checked_contents, on_device
 from kfjlt_jax.inputs.checks import check_tensor_shape
 from kfjlt_jax.inputs.labels import aligned
 from kfjlt_jax.inputs.masks import observed_entries
+from kfjlt_jax.inputs.tables import check_not_a_table
 
 
 def as_tensor(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
@@ -15,6 +16,7 @@ def as_tensor(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
 
     Entries that the mask hides may hold anything, NaN and infinity included.
     """
+    check_not_a_table(X)
     mask = aligned(mask, X)
     values, hidden = checked_contents(X, "X")
     check_tensor_shape(values.shape)

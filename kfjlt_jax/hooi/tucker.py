@@ -14,6 +14,7 @@ from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.streaming import Streamed
 from kfjlt_jax.hooi.tolerance import smallest
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_size
+from kfjlt_jax.inputs.tables import check_not_a_table
 from kfjlt_jax.multilinear.in_factors import as_model
 from kfjlt_jax.sparse import as_sparse
 
@@ -61,6 +62,7 @@ def tucker(
             "core's shape, and tol the relative error to reach."
         )
     inputs.refuse_compressed(X)
+    check_not_a_table(X)
     model = as_model(X)
     sparse = None if model else as_sparse(X, "X")
     traced = staged(key, model or sparse or X)

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from kfjlt_jax._jax.memory import private_copy
 from kfjlt_jax.inputs.checks import check_fits
-from kfjlt_jax.inputs.containers import Contents, declared, read
+from kfjlt_jax.inputs.containers import Contents, declared, is_pandas, read
 
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
@@ -52,7 +52,10 @@ def checked_contents(x: Any, name: str, missing: float = np.nan) -> Contents:
     contents = read(x, name, missing)
     dtype = contents.values.dtype
     if not (jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_):
-        raise TypeError(f"{name} must hold numbers, got dtype {dtype}. Pass a numeric array.")
+        table = ", or make a table of keys a tensor with kf.from_table" * is_pandas(x)
+        raise TypeError(
+            f"{name} must hold numbers, got dtype {dtype}. Pass a numeric array{table}."
+        )
     return contents
 
 

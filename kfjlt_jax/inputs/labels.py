@@ -1,8 +1,52 @@
-"""Lines a labelled mask up with a labelled tensor: by name, never by position."""
+"""The names and coordinates of modes. A labelled mask is lined up by those, never by position."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from kfjlt_jax.inputs.containers import is_pandas, is_xarray
+
+
+def named_modes(labels: Any, shape: tuple[int, ...]) -> list[tuple[Any, Any]]:
+    """Each mode's name, and its coordinates or None, checked against a model's `shape`."""
+    if labels is None:
+        return [(f"mode {k}", None) for k in range(len(shape))]
+    if len(named := listed_modes(labels)) != len(shape):
+        raise ValueError(
+            f"labels must name each of the model's {len(shape)} modes, got "
+            f"{[name for name, _ in named]}. Give a mode that has no coordinates None."
+        )
+    for (name, coordinates), length in zip(named, shape, strict=True):
+        check_length(name, coordinates, length)
+    return named
+
+
+def listed_modes(labels: Any) -> list[tuple[Any, Any]]:
+    if is_pandas(labels) and labels.ndim == 2:
+        pairs = zip(labels.axes, ("index", "columns"), strict=True)
+        return [(axis.name or default, axis) for axis, default in pairs]
+    dims = getattr(labels, "dims", None)
+    if isinstance(dims, tuple):  # a DataArray or its coords, whose own order may be another
+        coords = labels if isinstance(labels, Mapping) else getattr(labels, "coords", {})
+        return [(dim, coords.get(dim)) for dim in dims]
+    if isinstance(labels, Mapping) and dims is None:
+        return list(labels.items())
+    raise TypeError(
+        "labels must be a DataArray, a DataFrame or a mapping from each mode's name to its "
+        f"coordinates, got a {type(labels).__name__}. Pass one variable of a Dataset, or names "
+        "alone as dict.fromkeys(names)."
+    )
+
+
+def check_length(name: Any, coordinates: Any, length: int) -> None:
+    is_listed = isinstance(coordinates, list | tuple)  # its labels may be tuples
+    shape = (len(coordinates),) if is_listed else np.shape(coordinates)
+    if coordinates is not None and shape != (length,):
+        raise ValueError(
+            f"labels gives {name!r} coordinates of shape {shape}, but that mode has {length} "
+            "entries. List the modes in the tensor's order, with one label an entry."
+        )
 
 
 def aligned(mask: Any, X: Any) -> Any:

@@ -10,10 +10,7 @@ _PADDING = " \t\xa0\ufeff\x1a"
 # A spreadsheet's failed formula in the first cell, which would pass for a comment.
 _FAILED = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)([,;|\t]| +[\d#])")
 
-RENUMBER = (
-    "If the columns hold names, number each with pandas.factorize, and pass those to "
-    "kf.Sparse(indices, values, shape)."
-)
+RENUMBER = "If the columns hold names, read the table with pandas, and pass it to kf.from_table."
 
 
 def content(line: str) -> str:

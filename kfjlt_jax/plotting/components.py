@@ -1,119 +1,100 @@
 """Draws a model: a row for each component, and a column for each mode."""
 
-import datetime
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kfjlt_jax.plotting.modes import Mode
-from kfjlt_jax.plotting.names import short_names
-from kfjlt_jax.structured import CP
+from kfjlt_jax.plotting.modes import TOP, Mode, labelled_modes
+from kfjlt_jax.plotting.panels import PANELS, parts
+from kfjlt_jax.structured import CP, Tucker
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 32
-_STRONGEST = 6
 # In inches.
 _WIDTH, _TALLEST_ROW, _LOWEST_ROW, _PAGE = 3.3, 1.5, 0.55, 8.0
-# The letters that fit side by side under a column.
-_LETTERS = 44
 
 
-def draw_components(figure: "Figure", cp: CP, modes: list[Mode]) -> "Figure":
-    """`cp` holds NumPy arrays. Columns are drawn as unit vectors, so a mode has one scale."""
-    lengths = [np.linalg.norm(factor, axis=0) for factor in cp.factors]
+def _unit_columns(factors: Sequence[Any]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    lengths = [np.linalg.norm(factor, axis=0) for factor in factors]
+    return [f / np.where(n > 0, n, 1) for f, n in zip(factors, lengths, strict=True)], lengths
+
+
+def _positivity(units: np.ndarray) -> np.ndarray:
+    """For each column, from −1 if it is all negative to 1. A complex one counts as positive."""
+    return np.ones(units.shape[1]) if np.iscomplexobj(units) else np.sum(units * abs(units), axis=0)
+
+
+def draw_cp(new_figure: Any, cp: CP, labels: Any, kinds: Any) -> "Figure":
+    """`cp` holds NumPy arrays. Each component is turned so that most of its modes are positive."""
+    units, lengths = _unit_columns(cp.factors)
     weights = np.asarray(cp.weights) * np.prod(lengths, axis=0)
+    if not np.iscomplexobj(weights):
+        leaning = np.array(list(map(_positivity, units)))
+        signs = np.where(leaning < 0, -1, 1)
+        # A sign that is left over goes to the mode that leans least either way.
+        left = np.where(weights < 0, -1, 1) * signs.prod(0)
+        signs[abs(leaning).argmin(0), range(len(weights))] *= left
+        units, weights = [f * own for f, own in zip(units, signs, strict=True)], abs(weights)
     shown = np.sort(np.argsort(-abs(weights), kind="stable")[:_MOST_ROWS])
-    # A list of the strongest entries needs a line for each.
-    lowest = 0.14 * _STRONGEST if any(mode.kind == "strongest" for mode in modes) else _LOWEST_ROW
-    row = np.clip(_PAGE / len(shown), lowest, _TALLEST_ROW)
-    figure.set_size_inches(_WIDTH * len(modes) + 0.6, row * len(shown) + 0.9)
-    figure.set_layout_engine("constrained", w_pad=0.1)
-    grid = figure.subplots(len(shown), len(modes), squeeze=False)
-
-    for column, mode, factor, length in zip(grid.T, modes, cp.factors, lengths, strict=True):
-        units = (np.asarray(factor) / np.where(length > 0, length, 1))[:, shown]
-        low, high = (end([end(part) for part in _parts(units)] + [0]) for end in (np.min, np.max))
-        margin = 0.06 * (high - low or 1)
-        coordinates = mode.coordinates if mode.kind == "line" else _names(mode, units)
-        for axes, component, loadings in zip(column, shown, units.T, strict=True):
-            _DRAWERS[mode.kind](axes, coordinates, loadings, f"C{component % 10}")
-            limit = axes.set_xlim if mode.kind == "strongest" else axes.set_ylim
-            limit(low - margin * (low < 0), high + margin)
-            axes.spines[["top", "right"]].set_visible(False)
-            axes.tick_params(labelsize=8, labelbottom=axes is column[-1])
-        strongest = f": strongest of {len(factor):,}" if mode.kind == "strongest" else ""
-        column[0].set_title(mode.name + strongest, fontsize=10, parse_math=False)
-
+    units = [f[:, shown] for f in units]
+    modes = labelled_modes(labels, kinds, units)
+    figure, grid = _drawn(new_figure, modes, units, shown, len(weights))
     for axes, component in zip(grid[:, 0], shown, strict=True):
         label = f"component {component}\nweight {weights[component]:.3g}"
         axes.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=9)
     figure.align_ylabels(grid[:, 0])
-    notes = [f"The strongest {len(shown)} of {len(weights)} components."] * (
-        len(shown) < len(weights)
-    )
-    notes += ["Imaginary parts are grey."] * np.iscomplexobj(weights)
-    if notes:
-        figure.suptitle(" ".join(notes), fontsize=10)
     return figure
 
 
-def _names(mode: Mode, units: np.ndarray) -> np.ndarray:
-    """A name for each entry that gets a bar. All rows share them, so that one means one entry."""
-    drawn = np.unique(_top(units)) if mode.kind == "strongest" else np.arange(len(units))
-    names = np.empty(len(units), object)
-    names[drawn] = short_names(mode.coordinates[drawn])
-    return names
+def draw_tucker(new_figure: Any, tucker: Tucker, labels: Any, kinds: Any) -> "Figure":
+    """A row's columns are unrelated, so each is turned alone, and tells its share of the core."""
+    units, lengths = _unit_columns(tucker.factors)
+    units = [(f * np.where(_positivity(f) < 0, -1, 1))[:, :_MOST_ROWS] for f in units]
+    energy, count = abs(np.asarray(tucker.core)) ** 2, max(tucker.core.shape)
+    for own in np.ix_(*lengths):
+        energy = energy * own**2
+    modes = labelled_modes(labels, kinds, units)
+    figure, grid = _drawn(new_figure, modes, units, np.arange(min(count, _MOST_ROWS)), count)
+    for mode, column in enumerate(grid.T):
+        shares = np.moveaxis(energy, mode, 0).reshape(energy.shape[mode], -1).sum(1)
+        for number, (axes, share) in enumerate(zip(column, shares, strict=False)):
+            label = f"column {number}\n{100 * share / (shares.sum() or 1):.3g}%"
+            axes.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=9)
+        figure.align_ylabels(column)
+    return figure
 
 
-def _top(loadings: np.ndarray) -> np.ndarray:
-    return np.argsort(-abs(loadings), axis=0, kind="stable")[:_STRONGEST]
+def _drawn(
+    new_figure: Any, modes: list[Mode], factors: list[np.ndarray], shown: np.ndarray, count: int
+) -> tuple["Figure", np.ndarray]:
+    """The figure and its grid of axes. The columns are unit vectors, so a mode has one scale."""
+    # A list of the strongest entries needs a line for each.
+    lowest = 0.14 * TOP if any(mode.kind == "top" for mode in modes) else _LOWEST_ROW
+    row = np.clip(_PAGE / len(shown), lowest, _TALLEST_ROW)
+    figure = new_figure(figsize=(_WIDTH * len(modes) + 0.6, row * len(shown) + 0.9))
+    figure.set_layout_engine("constrained", w_pad=0.1)
+    grid = figure.subplots(len(shown), len(modes), squeeze=False)
 
+    for column, mode, units in zip(grid.T, modes, factors, strict=True):
+        low, high = (end([end(part) for part in parts(units)] + [0]) for end in (np.min, np.max))
+        margin, panel = 0.06 * (high - low or 1), PANELS[mode.kind](mode, units)
+        column, spare = np.split(column, [units.shape[1]])
+        for axes, component, loadings in zip(column, shown, units.T, strict=False):
+            axes.tick_params(labelsize=8, labelbottom=axes is column[-1])
+            panel(axes, loadings, f"C{component % 10}")
+            limit = axes.set_xlim if mode.kind == "top" else axes.set_ylim
+            limit(low - margin * (low < 0), high + margin)
+            axes.spines[["top", "right"]].set_visible(False)
+        for axes in spare:
+            axes.set_axis_off()
+        strongest = f": strongest of {len(units):,}" if mode.kind == "top" else ""
+        column[0].set_title(mode.name + strongest, fontsize=10, parse_math=False)
 
-def _parts(x: np.ndarray) -> list[np.ndarray]:
-    return [x.real, x.imag] if np.iscomplexobj(x) else [x]
-
-
-def _line(axes: "Axes", coordinates: np.ndarray, loadings: np.ndarray, colour: str) -> None:
-    from matplotlib import dates
-
-    placed = coordinates == coordinates  # NaN and NaT have no place on the axis
-    coordinates, loadings = coordinates[placed], loadings[placed]
-    if coordinates.dtype.kind == "m":  # matplotlib has no axis for durations
-        coordinates = coordinates / np.timedelta64(1, "s")
-        axes.xaxis.set_major_formatter("{x:g} s")
-    order = np.argsort(coordinates, kind="stable")
-    axes.axhline(0, color="0.8", linewidth=0.6)
-    for part, own in zip(_parts(loadings[order]), (colour, "0.6"), strict=False):
-        axes.plot(coordinates[order], part, color=own, linewidth=1.1)
-    if coordinates.dtype.kind == "M" or isinstance(coordinates[0], datetime.date):
-        zone = getattr(coordinates[0], "tzinfo", None)
-        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
-
-
-def _bars(axes: "Axes", names: np.ndarray, loadings: np.ndarray, colour: str) -> None:
-    _side_by_side(axes.bar, loadings, colour)
-    crowded = len(names) * (max(map(len, names)) + 1) > _LETTERS
-    axes.set_xticks(range(len(names)), names, rotation=90 * crowded, parse_math=False)
-
-
-def _strongest(axes: "Axes", names: np.ndarray, loadings: np.ndarray, colour: str) -> None:
-    top = _top(loadings)
-    _side_by_side(axes.barh, loadings[top], colour)
-    axes.set_yticks(range(len(top)), names[top], parse_math=False)
-    axes.invert_yaxis()
-
-
-def _side_by_side(bar: Any, loadings: np.ndarray, colour: str) -> None:
-    parts = _parts(loadings)
-    width = 0.8 / len(parts)
-    for k, (part, own) in enumerate(zip(parts, (colour, "0.6"), strict=False)):
-        bar(np.arange(len(part)) + width * (k + 0.5) - 0.4, part, width, color=own)
-
-
-_DRAWERS: dict[str, Callable[..., None]] = {"line": _line, "bars": _bars, "strongest": _strongest}
+    notes = [f"The strongest {len(shown)} of {count} components."] * (len(shown) < count)
+    notes += ["Imaginary parts are grey."] * np.iscomplexobj(factors[0])
+    if notes:
+        figure.suptitle(" ".join(notes), fontsize=10)
+    return figure, grid

@@ -89,7 +89,7 @@ def spoiled(value):
         ({"X": np.ones(3)}, ValueError, "two modes"),
         ({"X": [[1, 2], [3]]}, ValueError, "rectangular"),
         ({"X": np.array([["a"]])}, TypeError, "numbers"),
-        ({"X": kf.CP(None, FACTORS)}, TypeError, "to_dense"),
+        ({"X": kf.KhatriRao(FACTORS)}, TypeError, "to_dense"),
         ({"X": np.broadcast_to(np.float32(1), (10**4,) * 3)}, ValueError, "compress"),
         ({"rank": 0}, ValueError, "rank must be at least 1"),
         ({"rank": 2.0}, TypeError, "integer"),

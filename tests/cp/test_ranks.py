@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 
 import kfjlt_jax as kf
 from bench import family
+from kfjlt_jax.cp.ranks.result import MEASURES
 from kfjlt_jax.cp.ranks.rule import suggest
 from tests.cp.reference import KEY, RANK, SHAPE, best_error, dense, error, noisy_cp
 from tests.cp.test_sparse import listed
@@ -125,34 +127,73 @@ def test_the_planted_rank_of_hard_problems_is_found():
     assert np.mean(found) >= 0.9
 
 
+FALLING, DORRIT = [100, 90, 80, 70, 60, 50], [431, 247, 152, 31.3, 27.8, 26.7]
+
+
 @pytest.mark.parametrize(
-    ("errors", "held_out", "stability", "best", "reason"),
+    ("errors", "others", "best", "reason"),
     [
-        ([500, 200, 1e-4, 1e-5, 0, 0], NAN, NAN, 3, "rounding"),
+        ([500, 200, 1e-4, 1e-5, 0, 0], {}, 3, "rounding"),
         # The sharpest elbow is at 2, before a weak component.
-        ([170, 88, 86, 85.8, 85.6, 85.4], [7, 5, 1, 2, 3, 4], [1] * 6, 3, "least"),
-        # Of two elbows the later counts, but only if the starts agree there.
-        ([600, 360, 25, 21, 16, 15], [9, 6, 3, 2, 1, 2], [1, 1, 1, 0.7, 0.5, 0.4], 3, "gains"),
-        ([600, 360, 25, 21, 16, 15], NAN, [1] * 6, 5, "gains"),
+        (
+            [170, 88, 87.6, 87.4, 87.2, 87],
+            {"held_out_error": [170, 89, 88, 88.1, 88.2, 88.3]},
+            3,
+            "least held-out error.\nThe evidence is split.*\n  rank 2: its last component gains",
+        ),
+        # Of two elbows the later counts, but only if nothing speaks against it.
+        ([600, 360, 25, 21, 16, 15], {}, 5, "gains"),
+        (
+            [600, 360, 25, 21, 16, 15],
+            {"stability": [1, 1, 1, 0.7, 0.5, 0.4]},
+            3,
+            "rank 5: .* but the starts disagree",
+        ),
+        # Dorrit's fluorescence, where a fifth component splits tryptophan in two.
+        (
+            DORRIT,
+            {
+                "held_out_error": DORRIT,
+                "stability": [1, 1, 1, 1, 0.94, 0.99],
+                "core_consistency": [100, 98, 99, 100, -2637, -4121],
+            },
+            4,
+            "rank 5: .* but the core consistency is negative",
+        ),
+        # Three spikes, which no other entries predict.
+        ([598, 268, 11, 10.7, 10.5, 10.2], {"held_out_error": np.arange(6) + 1000.3}, 3, "one.$"),
         # The last fit failed, which makes no elbow of the one before.
-        ([600, 400, 100, 99.8, 99.6, 99.9], NAN, NAN, 3, "gains"),
+        ([600, 400, 100, 99.8, 99.6, 99.9], {}, 3, "gains"),
         # A mean, and then no elbow.
-        ([100, 90, 80, 70, 60, 50], [6, 5, 4, 3, 2, 1], [1, 1, 0.6, 0, 0, 0], 2, "disagree"),
+        (FALLING, {"stability": [1, 1, 0.6, 0, 0, 0]}, 2, "at the next the starts disagree"),
         # One start is stuck at a low rank, as on sugar's fluorescence.
-        ([224, 96, 57, 31, 24, 18], [6, 5, 4, 3, 2, 1], [1, 0.4, 1, 1, 0.8, 0.7], 4, "disagree"),
-        ([100, 90, 80, 70, 60, 50], [6, 5, 4, 1, 2, 3], [1, 1, 1, 0, 1, 1], 3, "predict worse"),
-        ([900, 800, 700, 600, 500, 400], [6, 5, 4, 3, 2, 1], [1] * 6, 6, "higher ranks"),
-        ([1000] * 6, NAN, [0] * 6, 1, "disagree"),
+        ([224, 96, 57, 31, 24, 18], {"stability": [1, 0.4, 1, 1, 0.8, 0.7]}, 4, "disagree"),
+        (
+            FALLING,
+            {"held_out_error": [101, 95, 91, 90, 92, 94], "stability": [1, 1, 1, 0, 1, 1]},
+            3,
+            "rank 4: it has the least held-out error, but the starts disagree",
+        ),
+        (FALLING, {"held_out_error": FALLING}, 6, "higher ranks"),
+        ([1000] * 6, {"stability": [0] * 6}, 1, "disagree"),
     ],
 )
-def test_the_rule(errors, held_out, stability, best, reason):
-    errors = np.divide(errors, 1000)
-    table = {"rel_error": errors, "held_out_error": held_out, "stability": stability}
+def test_the_rule(errors, others, best, reason):
+    table = dict.fromkeys(MEASURES, NAN) | {"rel_error": errors} | others
     for order in (slice(None), slice(None, None, -1)):
-        columns = {name: np.array(own, float)[order] for name, own in table.items()}
+        columns = {
+            name: np.divide(own, 1000 if "error" in name else 1)[order]
+            for name, own in table.items()
+        }
         rank, why = suggest(range(1, 7)[order], columns, 4e-6)
         assert rank == best
-        assert reason in why
+        assert re.search(reason, why), why
+
+
+def test_spikes_that_cannot_be_predicted_are_counted():
+    X = 1e-3 * np.random.default_rng(0).standard_normal(SHAPE, np.float32)
+    X[[1, 5, 9], [2, 6, 8], [3, 7, 1]] += [1, 2, 3]
+    assert [kf.rank_scan(key, X, range(1, 6)).best for key in jax.random.split(KEY, 4)] == [3] * 4
 
 
 @pytest.mark.parametrize(

@@ -167,9 +167,9 @@ def test_the_advised_mask_works_on_a_nullable_frame(x64):
     ],
 )
 def test_a_factored_tensor_is_refused_with_a_fix_that_works(model, method):
-    for use in (kf.cp_als, kf.compress):
-        with pytest.raises(TypeError, match=rf"Pass X\.{method}\(\)"):
-            use(KEY, model, 2)
+    with pytest.raises(TypeError, match=rf"Pass X\.{method}\(\)"):
+        kf.compress(KEY, model, 2)
+    assert kf.tucker(KEY, model, (2, 2, 2)).rel_error < 1e-5
     assert as_tensor(getattr(model, method)(), None)[0].shape == X.shape
 
 

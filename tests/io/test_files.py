@@ -135,7 +135,7 @@ def test_truncated_or_corrupted_files_are_refused(path):
     [
         ({"x": np.ones(2)}, "not written by"),
         ({"kfjlt_jax_format": 1, "record": np.array([{}])}, "not written by"),
-        ({"kfjlt_jax_format": 4}, "Upgrade"),
+        ({"kfjlt_jax_format": 5}, "Upgrade"),
     ],
 )
 def test_foreign_pickled_or_newer_files_are_refused(contents, message, tmp_path):

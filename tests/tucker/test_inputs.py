@@ -57,7 +57,7 @@ def test_integers_old_keys_and_ranks_in_an_array():
         ({"X": np.full(SHAPE, 1e38, np.float32)}, ValueError, "overflows"),
         ({"X": np.full(SHAPE, "a")}, TypeError, "X"),
         ({"X": kf.Sparse([[0, 0, 0]], [np.nan], SHAPE)}, ValueError, "NaN.*cp_als"),
-        ({"X": kf.CP(None, [np.ones((n, 1)) for n in SHAPE])}, TypeError, r"X\.to_dense\(\)"),
+        ({"X": kf.KhatriRao([np.ones((n, 1)) for n in SHAPE])}, TypeError, r"X\.to_dense\(\)"),
     ],
 )
 def test_a_bad_argument_is_named_with_its_fix(arguments, kind, message):

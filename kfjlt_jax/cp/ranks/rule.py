@@ -1,4 +1,8 @@
-"""The rule that suggests a rank from a scan's table. The first test that passes decides."""
+"""The rule that suggests a rank from a scan's table.
+
+The candidates are the elbows of the error, and the rank that predicts best. The suggestion is the
+highest of them that nothing speaks against, or else the sharpest elbow.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,38 +12,62 @@ import numpy as np
 _AGREED = 0.9
 # At an elbow a component gains this many times as much as any later one.
 _SHARP = 2.5
+# A held-out error of over so many fitted ones is of entries that no others predict, such as spikes.
+_UNPREDICTABLE = 2
 
 
 def suggest(ranks: Sequence[int], table: Mapping[str, np.ndarray], floor: float) -> tuple[int, str]:
-    """The rank, and the reason in a sentence. An error below `floor` is only rounding."""
+    """The rank, and the reason in words. An error below `floor` is only rounding."""
     order = np.argsort(ranks)
-    errors, held_out, stability = (
-        table[name][order] for name in ("rel_error", "held_out_error", "stability")
-    )
-    row, reason = _choose(np.array(ranks)[order], errors, held_out, ~(stability < _AGREED), floor)
-    return ranks[order[row]], f"Rank {ranks[order[row]]} is suggested: {reason}."
+    ascending, table = np.array(ranks)[order], {name: own[order] for name, own in table.items()}
+    row, reason, others = _choose(ascending, table, floor)
+    lines = [f"Rank {ascending[row]} is suggested: {reason}."]
+    if others:
+        lines += ["The evidence is split. Look at the other candidates too:"]
+        lines += [f"  rank {ascending[own]}: {why}." for own, why in sorted(others.items())]
+    return ranks[order[row]], "\n".join(lines)
 
 
 def _choose(
-    ranks: np.ndarray, errors: np.ndarray, held_out: np.ndarray, agreed: np.ndarray, floor: float
-) -> tuple[int, str]:
+    ranks: np.ndarray, table: Mapping[str, np.ndarray], floor: float
+) -> tuple[int, str, dict[int, str]]:
+    """The row and its reason, and the other candidates with theirs."""
+    errors, rows = table["rel_error"], np.arange(len(ranks))
     if (errors <= floor).any():
-        return int(np.argmax(errors <= floor)), "it is the first that fits to rounding"
-    last = len(ranks) - 1
-    least = last if np.isnan(held_out).all() else int(np.nanargmin(held_out))
-    if least < last and agreed[least]:
-        return least, "it has the least held-out error, and the starts agree"
+        return int(np.argmax(errors <= floor)), "it is the first that fits to rounding", {}
+    held_out = np.nan_to_num(table["held_out_error"], nan=np.inf)
+    least = int(held_out.argmin())
+    least = least if held_out[least] < min(1, _UNPREDICTABLE * errors[least]) else rows[-1]
     # Data with a mean has an elbow at rank 1, whatever else it holds.
     sharpness = np.where(ranks > 1, _sharpness(ranks, errors), 0)
-    elbows = np.flatnonzero((sharpness >= _SHARP) & (agreed | (sharpness == sharpness.max())))
-    if elbows.size:
-        row = int(elbows[-1])
-        return row, f"its last component gains {sharpness[row]:.1f} times as much as any later one"
-    # At too low a rank, starts may keep different components. That says nothing of higher ranks.
-    row = int(np.flatnonzero(agreed[: least + 1]).max(initial=0))
-    if row == last:
-        return row, "nothing in the scan speaks against it, so try higher ranks too"
-    return row, "no rank stands out, and above it the starts disagree or predict worse"
+    sharpest = sharpness.argmax() if sharpness.max() >= _SHARP else None
+    # Nearly parallel columns make it negative too. If it is so at the sharpest, it says nothing.
+    negative = table["core_consistency"] < 0
+    negative &= sharpest is None or not negative[sharpest]
+    objections = {
+        "the starts disagree": table["stability"] < _AGREED,
+        "the core consistency is negative": negative,
+        "a lower rank predicts better": rows > least,
+    }
+    against = [" and ".join(why for why, holds in objections.items() if holds[k]) for k in rows]
+
+    candidates = {
+        k: f"its last component gains {sharpness[k]:.1f} times as much as any later one"
+        for k in np.flatnonzero(sharpness >= _SHARP).tolist()
+    }
+    if least < rows[-1]:
+        candidates.setdefault(least, "it has the least held-out error")
+    if eligible := [k for k in candidates if k == sharpest or not against[k]]:
+        row = max(eligible)
+    else:  # at too low a rank starts may keep different components, which says nothing of others
+        row = max((k for k in rows.tolist() if not against[k]), default=0)
+        is_last = row == rows[-1]
+        why = "so try higher ranks too" if is_last else f"and at the next {against[row + 1]}"
+        candidates[row] = f"no rank stands out, {why}"
+    reasons = {k: why + f", but {against[k]}" * bool(against[k]) for k, why in candidates.items()}
+    # An elbow on the way to a sharper one is only a step.
+    rivals = [k for k in reasons if k > row or sharpness[k] > sharpness[row]]
+    return row, reasons[row], {k: reasons[k] for k in rivals}
 
 
 def _sharpness(ranks: np.ndarray, errors: np.ndarray) -> np.ndarray:

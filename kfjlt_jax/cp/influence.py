@@ -1,0 +1,157 @@
+"""`influence`: which slices of a tensor a model fits badly, and which it rests on."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjlt_jax import printing
+from kfjlt_jax._jax.bounded import bounded_jit
+from kfjlt_jax._jax.export import exportable
+from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.promotion import promoting, select
+from kfjlt_jax._jax.pytrees import STATIC, pytree
+from kfjlt_jax._numerics import abs2, binary_scale, gram_of, matmul, scaled
+from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.cp.tensors import as_tensor
+from kfjlt_jax.inputs.checks import as_size, known_false
+from kfjlt_jax.inputs.repeats import merged
+from kfjlt_jax.multilinear.modes import without
+from kfjlt_jax.sparse import Sparse, sparse_entries
+from kfjlt_jax.structured import CP, checked_cp
+from kfjlt_jax.transforms.leverage import row_leverage
+
+# An outlying residual is so many times the median, and so many robust deviations above it. Sound
+# samples of fluorescence reach three times the median.
+_TIMES, _DEVIATIONS = 4, 3.5
+# An outlying leverage is above this, and so many times the mean.
+_HIGH, _TIMES_THE_MEAN = 2 / 3, 3
+_ROUNDINGS = 64  # of the model's entries: a residual this small says nothing
+_SHOWN = 10
+
+
+@exportable
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Influence:
+    """What `influence` gives: a pytree with one entry for each slice of the `mode`.
+
+    Attributes:
+        residual: The mean squared error of the slice's observed entries; NaN if it has none.
+        leverage: From 0 to 1, the share of the slice's row of the factor that no other rows give.
+        outlying: Whether either is far above the other slices'.
+    """
+
+    residual: jax.Array
+    leverage: jax.Array
+    outlying: jax.Array
+    mode: int = dataclasses.field(metadata=STATIC)
+
+    def __repr__(self) -> str:
+        residual, leverage, outlying = map(printing.values, jax.tree.leaves(self))
+        if residual is None or leverage is None or outlying is None or outlying.ndim != 1:
+            return printing.fields(self)
+        usual = np.nanmedian(np.append(residual, [0.0] * bool(np.isnan(residual).all())))
+        found = sorted(np.flatnonzero(outlying), key=lambda i: -residual[i])
+        title = f"Influence of {len(outlying)} slices of mode {self.mode}: {len(found)} outlying"
+        lines = [f"{i:6}  {residual[i]:10.4g}  {leverage[i]:8.3f}" for i in found[:_SHOWN]]
+        lines += ["     …"] * (len(found) > _SHOWN)
+        median = f"median  {usual:10.4g}  {np.median(leverage):8.3f}"
+        return "\n".join([title, " slice    residual  leverage", *lines, median])
+
+
+def influence(X: Any, cp: Any, mode: int = 0, *, mask: Any = None) -> Influence:
+    """Each slice's residual and leverage under a model, and whether it is an outlier.
+
+    A few bad samples can bend a fit that looks sound by every other measure. Leave out those that
+    this flags, if they have a cause, and fit again. It costs one pass over `X`.
+
+    Args:
+        X: The dense or sparse tensor that was fitted.
+        cp: The model, or its `Fit`.
+        mode: The mode whose slices are the samples.
+        mask: As for the fit.
+    """
+    model = checked_cp(cp.cp if isinstance(cp, Fit) else cp, "cp")
+    order = len(model.shape)
+    if (mode := as_size(mode, "mode", -order)) >= order:
+        raise ValueError(f"mode must be below the order, {order}, got {mode}. Count from 0.")
+    stored = isinstance(mask, str) and mask == "stored"
+    if found := sparse_entries(X, "X"):
+        if mask is not None and not stored:
+            raise TypeError("The mask of a sparse tensor must be None or 'stored'. Pass the fit's.")
+        data: Any = found
+    else:
+        data = as_tensor(X, mask)
+    if model.shape != data[0].shape:
+        raise ValueError(
+            f"cp is a model of shape {model.shape}, but X has shape {data[0].shape}. "
+            "Pass the tensor that the model was fitted to."
+        )
+    result, finite = _influence(mode % order, stored, *data, model)
+    if known_false(finite):
+        raise ValueError("X or cp holds NaN or infinity. Pass mask=np.isfinite(X), as for the fit.")
+    return result
+
+
+def _judged(mode: int, stored: bool, X: Any, observed: Any, cp: CP) -> tuple[Influence, jax.Array]:
+    if isinstance(X, Sparse):
+        errors, sizes, counts, scale = _of_sparse(X, observed, cp, mode, stored)
+    else:
+        errors, sizes, counts, scale = _of_dense(X, observed, cp, mode)
+    residual = errors / counts  # NaN for a slice with no entries
+    leverage = row_leverage(scaled(cp.factors[mode], cp.weights[None] != 0)).astype(errors.dtype)
+    eps = float(jnp.finfo(errors.dtype).eps)
+    lost = _ROUNDINGS * eps if isinstance(X, Sparse) and not stored else (_ROUNDINGS * eps) ** 2
+    large = _far_above(residual) & (errors > lost * sizes)
+    high = (leverage > _HIGH) & (leverage > _TIMES_THE_MEAN * leverage.mean())
+    finite = jnp.isfinite(errors).all()
+    return Influence(residual * scale * scale, leverage, large | high, mode), finite
+
+
+@promoting
+def _placed(mode: int, stored: bool, *arrays: Any) -> tuple[Influence, jax.Array]:
+    return on_auto_axes(lambda *arrays: _judged(mode, stored, *arrays), *arrays)
+
+
+_influence = bounded_jit(_placed, static_argnums=(0, 1))
+
+
+def _far_above(residual: jax.Array) -> jax.Array:
+    """Judged on the cube root, which makes a mean of even a few squares nearly normal."""
+    roots = jnp.cbrt(jax.lax.stop_gradient(residual))
+    usual = jnp.nanmedian(roots)
+    deviation = 1.4826 * jnp.nanmedian(jnp.abs(roots - usual))
+    return (roots > usual + _DEVIATIONS * deviation) & (roots**3 > _TIMES * usual**3)
+
+
+def _of_dense(X: jax.Array, observed: Any, cp: CP, mode: int) -> tuple[jax.Array, ...]:
+    """For each slice the squared error and norm, and the count of entries; and the units."""
+    others = without(range(X.ndim), mode)
+    seen = jnp.ones_like(X, bool) if observed is None else jnp.broadcast_to(observed, X.shape)
+    X, fitted = (select(seen, own, 0) for own in (X, cp.to_dense()))
+    scale = binary_scale(jnp.abs(X).max())
+    errors, sizes = (abs2(own / scale).sum(others) for own in (X - fitted, X))
+    return errors, sizes, seen.sum(others, dtype=errors.dtype), scale
+
+
+def _of_sparse(X: Sparse, present: Any, cp: CP, mode: int, stored: bool) -> tuple[jax.Array, ...]:
+    """The same. Where the zeros count, the model's norm in each slice comes from its factors."""
+    values, scale = merged(X.indices, X.values), binary_scale(jnp.abs(X.values).max(initial=0))
+    seen = jnp.ones_like(values.real) if present is None else present.astype(values.real.dtype)
+    values, fitted = values / scale, cp.at(X.indices) / scale * seen
+
+    def by_slice(own: jax.Array) -> jax.Array:
+        return jnp.zeros(X.shape[mode], own.dtype).at[X.indices[:, mode]].add(own)
+
+    sizes = by_slice(abs2(values))
+    if stored:
+        return by_slice(abs2(values - fitted)), sizes, by_slice(seen), scale
+    rows, overlaps = cp.factors[mode] * (cp.weights / scale), 1
+    for factor in without(cp.factors, mode):
+        overlaps = overlaps * gram_of(factor.T)
+    whole = jnp.sum(matmul(rows.conj(), overlaps) * rows, axis=1).real
+    errors = jnp.maximum(sizes - 2 * by_slice((values.conj() * fitted).real) + whole, 0)
+    return errors, sizes, jnp.full_like(errors, np.prod(without(X.shape, mode), dtype=float)), scale
