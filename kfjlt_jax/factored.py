@@ -82,8 +82,8 @@ class Factored(abc.ABC):
         """The tensor contracted with each component's conjugate in all modes but one: `(R, n)`."""
         return matmul(self._core_mttkrp(self._seen_by(factors, mode), mode), self.rows[mode])
 
-    def unfolding(self, bases: Rows, mode: int) -> jax.Array:
-        """Y `(r, M)`, where Uₖ·Y is a mode's unfolding after projecting the others on `bases`."""
+    def unfolding(self, bases: Sequence[jax.Array | None], mode: int) -> jax.Array:
+        """Y `(r, M)`, where Uₖ·Y is a mode's unfolding after projecting on the others' `bases`."""
         return self._core_unfolding(self._seen_by(bases, mode), mode)
 
     def pull(self, rows: jax.Array, mode: int) -> jax.Array:
@@ -114,9 +114,9 @@ class Factored(abc.ABC):
         sizes = [(own != 0).any(1) for own in self.rows]
         return lax.stop_gradient(jnp.sum(_where_live(abs2(self.core), sizes)))
 
-    def _seen_by(self, others: Rows, mode: int) -> dict[int, jax.Array]:
+    def _seen_by(self, others: Sequence[jax.Array | None], mode: int) -> dict[int, jax.Array]:
         pairs = enumerate(zip(others, self.rows, strict=True))
-        return {k: gram_of(*pair) for k, pair in pairs if k != mode}
+        return {k: own.T if by is None else gram_of(by, own) for k, (by, own) in pairs if k != mode}
 
     @abc.abstractmethod
     def _core_mttkrp(self, matrices: dict[int, jax.Array], mode: int) -> jax.Array: ...

@@ -6,32 +6,46 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kfjlt_jax._jax.bounded import bounded_jit
-from kfjlt_jax._jax.placement import broadcast_specs, jit_on_auto_axes, on_auto_axes, typed_spec
+from kfjlt_jax._jax.placement import (
+    Spec,
+    broadcast_specs,
+    jit_on_auto_axes,
+    on_auto_axes,
+    typed_spec,
+)
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.factored import Factored, FactoredCP, FactoredTucker
+from kfjlt_jax.inputs.containers import is_pandas, is_xarray
 from kfjlt_jax.kronecker import balanced_split, kron_rows, mode_products
 from kfjlt_jax.lookup import model_entries
 
 Model = Any  # `structured` defines the two classes over this module
 
 
+def _has_factors(x: Any) -> bool:
+    """A labelled array shows its columns or coordinates as attributes, whatever their names."""
+    has = hasattr(x, "factors") or hasattr(x, "factor_matrices")
+    return has and not (is_pandas(x) or is_xarray(x))
+
+
 def is_cp(x: Any) -> bool:
     """True for a `CP`, and for the CP types of TensorLy and pyttb."""
-    return hasattr(x, "weights") and (hasattr(x, "factors") or hasattr(x, "factor_matrices"))
+    return _has_factors(x) and hasattr(x, "weights")
 
 
 def is_tucker(x: Any) -> bool:
     """True for a `Tucker`, and for the Tucker types of TensorLy and pyttb."""
-    return hasattr(x, "core") and (hasattr(x, "factors") or hasattr(x, "factor_matrices"))
+    return _has_factors(x) and hasattr(x, "core")
 
 
 def batches(model: Model) -> list[tuple[int, ...]]:
     """The batch axes of the weights or the core, and of each factor."""
     order = 1 if is_cp(model) else len(model.factors)
-    return [model[0].shape[:-order], *(f.shape[:-2] for f in model.factors)]
+    return [model[0].shape[:-order], *(np.shape(f)[:-2] for f in model.factors)]
 
 
 def model_batch(model: Model) -> tuple[int, ...]:
@@ -39,12 +53,18 @@ def model_batch(model: Model) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*batches(model))
 
 
+def batch_spec(model: Model) -> Spec:
+    """The split of those axes over `Explicit` mesh axes."""
+    pairs = zip([model[0], *model.factors], batches(model), strict=True)
+    return broadcast_specs([typed_spec(x)[: len(own)] for x, own in pairs if x is not None])
+
+
 def over_batch(f: Callable[[Model], Any], model: Model) -> Any:
     """`f` of each member of a checked model's batch. Work on a shared factor is done once."""
     if not (batch := model_batch(model)):
         return f(model)
     arrays, axes = [], []
-    for x, own in zip(jax.tree.leaves(model), batches(model), strict=True):
+    for x, own in zip([model[0], *model.factors], batches(model), strict=True):
         has_axis = len(own) == len(batch)
         mapped = has_axis and own[0] == batch[0]
         arrays.append(x[0] if has_axis and not mapped else x)
@@ -61,6 +81,10 @@ def in_factors(model: Model) -> tuple[Factored, jax.Array]:
     return (FactoredCP if is_cp(model) else FactoredTucker).of(*model)
 
 
+def _matrices(model: Model) -> dict[int, jax.Array]:
+    return {k: f for k, f in enumerate(model.factors) if f is not None}
+
+
 @bounded_jit
 def model_to_dense(model: Model) -> jax.Array:
     """The result is split as the batch is, and as the rows of the factors are."""
@@ -68,24 +92,23 @@ def model_to_dense(model: Model) -> jax.Array:
     def formed(model: Model) -> jax.Array:
         if is_cp(model):
             return _sum_of_components(model)
-        return mode_products(model.core, dict(enumerate(model.factors)))
+        return mode_products(model.core, _matrices(model))
 
     order = len(model.factors)
-    specs = [(*typed_spec(f)[:-2], *[()] * order) for f in model.factors]
-    specs += [(typed_spec(f)[-2], *[()] * (order - 1 - k)) for k, f in enumerate(model.factors)]
-    specs.append(((),) * (len(model_batch(model)) + order))
+    specs = [(*batch_spec(model), *[()] * order)]
+    specs += [(typed_spec(f)[-2], *[()] * (order - 1 - k)) for k, f in _matrices(model).items()]
     return on_auto_axes(
         functools.partial(over_batch, formed), model, out_spec=broadcast_specs(specs)
     )
 
 
-@jit_on_auto_axes
+@bounded_jit
 def model_norm(model: Model) -> jax.Array:
     def norm(model: Model) -> jax.Array:
         unit, scale = in_factors(model)
         return unit.norm() * scale
 
-    return over_batch(norm, model)
+    return on_auto_axes(functools.partial(over_batch, norm), model, out_spec=batch_spec(model))
 
 
 @jit_on_auto_axes

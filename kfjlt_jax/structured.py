@@ -32,7 +32,7 @@ from kfjlt_jax.models import (
 )
 
 _KEEP_FACTORED = "Keep it in factors: sketches take it as it is."
-_BATCH = {True: "batch axes first", False: "map over a batch with jax.vmap"}
+_BATCH = {True: "put batch axes first", False: "map over a batch with jax.vmap"}
 
 
 def _as_tuple(factors: Any) -> Any:
@@ -97,11 +97,13 @@ class _Model:
     @property
     def shape(self) -> tuple[int, ...]:
         """The lengths of the modes, `(n_1, ..., n_d)`, with no batch axes."""
-        return tuple(np.shape(f)[-2] for f in self.factors)
+        first, factors = cast(tuple, self)
+        modes = enumerate(factors, -len(factors))
+        return tuple(np.shape(first)[k] if f is None else np.shape(f)[-2] for k, f in modes)
 
     def to_dense(self) -> jax.Array:
         """The tensor as an array `(..., n_1, ..., n_d)`."""
-        model = _checked(self)
+        model = _checked(self, filled=False)
         shape, name = (*model_batch(model), *model.shape), f"The dense {type(model).__name__}"
         check_fits(shape, model[0].dtype, name, _KEEP_FACTORED, model)
         return model_to_dense(model)
@@ -128,8 +130,10 @@ class _Model:
                 f"to_pandas takes one model, got a batch of shape {batch}. Take one with "
                 "jax.tree.map(lambda x: x[i], model)."
             )
-        frames = {}
+        frames: dict[Any, Any] = {}
         for (name, given), f in zip(named_modes(labels, model.shape), model.factors, strict=True):
+            if name in frames:
+                raise ValueError(f"Two modes are named {name!r}. Give each a name of its own.")
             index = given.to_index() if is_xarray(given) else given
             frame = pd.DataFrame(np.array(jax.device_get(f)), index).rename_axis(
                 columns="component"
@@ -153,13 +157,13 @@ class _Model:
         return self + -_addend(self, other)
 
     def __mul__(self, scalar: Any) -> Any:
-        model = _checked(self)
+        model = _checked(self, filled=False)
         return type(model)(times(model[0], _as_scalar(scalar)), model.factors)
 
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: Any) -> Any:
-        model = _checked(self)
+        model = _checked(self, filled=False)
         return type(model)(over(model[0], _as_scalar(scalar)), model.factors)
 
     def __neg__(self) -> Any:
@@ -240,8 +244,8 @@ class _TuckerFields(NamedTuple):
 class Tucker(_Model, _TuckerFields):  # type: ignore[misc]
     """A core multiplied by a matrix in each mode, as the named tuple `(core, factors)`.
 
-    `core` has shape `(..., r_1, ..., r_d)`, and `factors[k]` has shape `(..., n_k, r_k)`. It has
-    batches, sums and multiples as a `CP` does.
+    `core` has shape `(..., r_1, ..., r_d)`, and `factors[k]` has shape `(..., n_k, r_k)`, or is
+    None for the identity. It has batches, sums and multiples as a `CP` does.
 
     >>> Tucker(jnp.ones((1, 2)), [jnp.ones((3, 1)), jnp.ones((4, 2))])
     Tucker(shape=(3, 4), ranks=(1, 2), dtype=float32)
@@ -254,9 +258,14 @@ class Tucker(_Model, _TuckerFields):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         try:
-            shape, ranks = zip(*(f.shape[-2:] for f in self.factors), strict=True)
-            batch, dtype = self.factors[0].shape[:-2], self.core.dtype
-        except (AttributeError, TypeError, ValueError):  # JAX's placeholders, or no arrays
+            shape, dtype = self.shape, self.core.dtype
+            batch, ranks = self.core.shape[: -len(shape)], self.core.shape[-len(shape) :]
+        except (
+            AttributeError,
+            IndexError,
+            TypeError,
+            ValueError,
+        ):  # JAX's placeholders, or no arrays
             return f"Tucker(core={self.core!r}, factors={self.factors!r})"
         batched = f"batch={batch}, " if batch else ""
         return f"Tucker({batched}shape={shape}, ranks={ranks}, dtype={dtype})"
@@ -266,6 +275,8 @@ class Tucker(_Model, _TuckerFields):  # type: ignore[misc]
         check_not_traced(self, "to_numpy")
         core, factors = host_arrays(self)
         dtype = complex if any(map(np.iscomplexobj, [core, *factors])) else float
+        pairs = zip(factors, self.shape, strict=True)
+        factors = [np.eye(n) if f is None else f for f, n in pairs]
         return NumPyTucker(np.array(core, dtype), [f.astype(dtype) for f in factors])
 
 
@@ -279,14 +290,14 @@ class NumPyTucker(Tucker):
         return cls._make((core, factors))
 
 
-def host_arrays(model: CP | Tucker) -> tuple[Any, list[np.ndarray]]:
+def host_arrays(model: CP | Tucker) -> tuple[Any, list[Any]]:
     """The weights or the core, and the factors, on the host and in the types that they have."""
     kind = "CP" if isinstance(model, CP) else "Tucker"
 
-    def fetch(x: Any, name: str) -> np.ndarray:
-        return np.asarray(jax.device_get(unmasked(x, f"{name} of the {kind}")))
+    def fetch(x: Any, name: str) -> np.ndarray | None:
+        return x if x is None else np.asarray(jax.device_get(unmasked(x, f"{name} of the {kind}")))
 
-    first = None if model[0] is None else fetch(model[0], f"the {model._fields[0]}")
+    first = fetch(model[0], f"the {model._fields[0]}")
     return first, [fetch(f, f"factor {k}") for k, f in enumerate(model.factors)]
 
 
@@ -358,6 +369,8 @@ def _is_pair(x: Any) -> bool:
 
 def checked_cp(x: Any, name: str = "a CP", batched: bool = False) -> CP:
     """A `CP` of one floating type, from a `CP`, `(weights, factors)` or a peer's model."""
+    if is_tucker(x):
+        raise TypeError(f"{name} must be a CP model, got a Tucker one. Fit one with kf.cp_als.")
     if hasattr(x, "factor_matrices"):  # a pyttb ktensor
         x = (x.weights, x.factor_matrices)
     elif hasattr(x, "weights") and hasattr(x, "factors"):
@@ -373,27 +386,41 @@ def checked_cp(x: Any, name: str = "a CP", batched: bool = False) -> CP:
     if (weights.shape[-1:] if batched else weights.shape) != (rank,):
         raise ValueError(
             f"The weights of {name} must have shape ({rank},), got {weights.shape}. "
-            "Pass one weight for each column of the factors, or None."
+            f"Pass one weight for each column of the factors, or None, and {_BATCH[batched]}."
         )
     dtype = working_dtype(dtype, weights.dtype)
     return _broadcasting(CP(weights.astype(dtype), tuple(f.astype(dtype) for f in factors)))
 
 
-def checked_tucker(x: Any, batched: bool = False) -> Tucker:
-    """A `Tucker` of one floating type, from ours, TensorLy's or pyttb's."""
-    given = x.factor_matrices if hasattr(x, "factor_matrices") else x.factors
-    factors = _checked_factors(_as_tuple(given), "a Tucker")
-    core, shapes = as_array(x.core, "the core of a Tucker"), [f.shape for f in factors]
+def checked_tucker(x: Any, batched: bool = False, filled: bool = True) -> Tucker:
+    """A `Tucker` of one floating type, from ours, TensorLy's or pyttb's.
+
+    If it is `filled`, a factor of None has become the identity.
+    """
+    given = _as_tuple(x.factor_matrices if hasattr(x, "factor_matrices") else x.factors)
+    core, kept = as_array(x.core, "the core of a Tucker"), {}
+    if isinstance(given, tuple) and len(given) <= core.ndim:
+        kept = {k: core.shape[k - len(given)] for k, f in enumerate(given) if f is None}
+        given = tuple(np.ones((1, 1), core.dtype) if f is None else f for f in given)
+    factors = _checked_factors(given, "a Tucker")
+    shapes = [(kept[k],) * 2 if k in kept else f.shape for k, f in enumerate(factors)]
     own = [s[-2:] if batched else s for s in shapes]
     ranks = core.shape[-len(factors) :] if batched else core.shape
     if [s[1:] for s in own] != [(r,) for r in ranks] or any(0 in s for s in own):
         raise ValueError(
             f"A Tucker needs one non-empty factor (n_k, r_k) for each mode of its core, got a core "
             f"of shape {core.shape} and factors of shapes {shapes}. Match each factor's columns "
-            f"to the core, and {'put ' * batched}{_BATCH[batched]}."
+            f"to the core, and {_BATCH[batched]}."
         )
     dtype = working_dtype(core.dtype, factors[0].dtype)
-    return _broadcasting(Tucker(core.astype(dtype), tuple(f.astype(dtype) for f in factors)))
+    identities = {k: _identity(n, dtype) if filled else None for k, n in kept.items()}
+    matrices = [identities[k] if k in kept else f.astype(dtype) for k, f in enumerate(factors)]
+    return _broadcasting(Tucker(core.astype(dtype), matrices))
+
+
+def _identity(n: int, dtype: np.dtype) -> jax.Array:
+    check_fits((n, n), dtype, "The identity for a factor of None", "Work on the core itself.")
+    return jnp.eye(n, dtype=dtype)
 
 
 def _broadcasting(model: Any) -> Any:
@@ -407,8 +434,8 @@ def _broadcasting(model: Any) -> Any:
     return model
 
 
-def _checked(model: Any) -> Any:
-    return checked_cp(model, batched=True) if is_cp(model) else checked_tucker(model, True)
+def _checked(model: Any, filled: bool = True) -> Any:
+    return checked_cp(model, batched=True) if is_cp(model) else checked_tucker(model, True, filled)
 
 
 def _addend(model: Any, other: Any) -> Any:
@@ -430,7 +457,8 @@ def _addend(model: Any, other: Any) -> Any:
 
 
 def _as_scalar(x: Any) -> Any:
-    if not isinstance(x, numbers.Number | jax.Array | np.ndarray) or getattr(x, "ndim", 0):
+    is_array = isinstance(x, jax.Array | np.ndarray)
+    if not (x.ndim == 0 if is_array else isinstance(x, numbers.Number)):
         given = f"shape {np.shape(x)}" if hasattr(x, "ndim") else f"a {type(x).__name__}"
         raise TypeError(
             f"A CP or Tucker is multiplied only by one number, got {given}. To scale components "

@@ -10,15 +10,17 @@ import numpy as np
 from kfjlt_jax import printing
 from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.export import exportable
-from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.placement import jit_on_auto_axes, on_auto_axes
 from kfjlt_jax._jax.promotion import promoting, select
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax._numerics import abs2, binary_scale, gram_of, matmul, scaled
+from kfjlt_jax._numerics import abs2, binary_scale, matmul, scaled
 from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.cp.targets.base import khatri_rao_gram
 from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.checks import as_size, known_false
-from kfjlt_jax.inputs.repeats import merged
+from kfjlt_jax.inputs.repeats import added_to_first
 from kfjlt_jax.multilinear.modes import without
+from kfjlt_jax.multilinear.sorting import first_of_equals, known
 from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
 from kfjlt_jax.transforms.leverage import row_leverage
@@ -82,7 +84,7 @@ def influence(X: Any, cp: Any, mode: int = 0, *, mask: Any = None) -> Influence:
     if found := sparse_entries(X, "X"):
         if mask is not None and not stored:
             raise TypeError("The mask of a sparse tensor must be None or 'stored'. Pass the fit's.")
-        data: Any = found
+        data: Any = found if stored else (_merged(found[0]), found[1])
     else:
         data = as_tensor(X, mask)
     if model.shape != data[0].shape:
@@ -94,6 +96,17 @@ def influence(X: Any, cp: Any, mode: int = 0, *, mask: Any = None) -> Influence:
     if known_false(finite):
         raise ValueError("X or cp holds NaN or infinity. Pass mask=np.isfinite(X), as for the fit.")
     return result
+
+
+def _merged(X: Sparse) -> Sparse:
+    """With each repeated entry added to the first at its index."""
+    if (first := first_of_equals(known(X.indices))) is None:
+        return X
+    values = _added_to_first(X.values, jax.device_put(first))
+    return Sparse.tree_unflatten(X.shape, (X.indices, values))
+
+
+_added_to_first = jit_on_auto_axes(added_to_first)
 
 
 def _judged(mode: int, stored: bool, X: Any, observed: Any, cp: CP) -> tuple[Influence, jax.Array]:
@@ -139,7 +152,7 @@ def _of_dense(X: jax.Array, observed: Any, cp: CP, mode: int) -> tuple[jax.Array
 
 def _of_sparse(X: Sparse, present: Any, cp: CP, mode: int, stored: bool) -> tuple[jax.Array, ...]:
     """The same. Where the zeros count, the model's norm in each slice comes from its factors."""
-    values, scale = merged(X.indices, X.values), binary_scale(jnp.abs(X.values).max(initial=0))
+    values, scale = X.values, binary_scale(jnp.abs(X.values).max(initial=0))
     seen = jnp.ones_like(values.real) if present is None else present.astype(values.real.dtype)
     values, fitted = values / scale, cp.at(X.indices) / scale * seen
 
@@ -149,9 +162,8 @@ def _of_sparse(X: Sparse, present: Any, cp: CP, mode: int, stored: bool) -> tupl
     sizes = by_slice(abs2(values))
     if stored:
         return by_slice(abs2(values - fitted)), sizes, by_slice(seen), scale
-    rows, overlaps = cp.factors[mode] * (cp.weights / scale), 1
-    for factor in without(cp.factors, mode):
-        overlaps = overlaps * gram_of(factor.T)
+    rows = cp.factors[mode] * (cp.weights / scale)
+    overlaps = khatri_rao_gram(tuple(f.T for f in cp.factors), mode)
     whole = jnp.sum(matmul(rows.conj(), overlaps) * rows, axis=1).real
     errors = jnp.maximum(sizes - 2 * by_slice((values.conj() * fitted).real) + whole, 0)
     return errors, sizes, jnp.full_like(errors, np.prod(without(X.shape, mode), dtype=float)), scale

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax.gradients.graph import Graph, Node
@@ -102,6 +103,7 @@ def _chosen(args: Sequence[Any], places: Sequence[int]) -> dict[int, Any]:
 
 
 def _check_scalar(value: Any) -> None:
+    value = jnp.asarray(value) if isinstance(value, float | np.ndarray | np.generic) else value
     if not isinstance(value, jax.Array):
         given = f"a {type(value).__name__}"
     elif value.ndim or not jnp.issubdtype(value.dtype, jnp.floating):

@@ -19,6 +19,7 @@ from kfjlt_jax._jax.export import least_size
 from kfjlt_jax._jax.promotion import over, times
 from kfjlt_jax.gradients.graph import Node, Step
 from kfjlt_jax.gradients.terms import Term
+from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.structured import CP
 
 Read = Callable[[Node], jax.Array]
@@ -54,7 +55,8 @@ def as_cp(gradient: Node, read: Read) -> CP | None:
             return None
     if not rank:
         return None
-    return jax.tree.map(lambda *own: jnp.concatenate(own, axis=-1), *(t.to_cp() for t in terms))
+    models = (t.each(lambda x: x.astype(working_dtype(gradient.aval.dtype))).to_cp() for t in terms)
+    return jax.tree.map(lambda *own: jnp.concatenate(own, axis=-1), *models)
 
 
 def _product(step: Step, read: Read) -> Parts:
@@ -62,7 +64,7 @@ def _product(step: Step, read: Read) -> Parts:
     summed, shared = step.equation.params["dimension_numbers"]
     result, sides, done = step.outputs[0].aval, [], len(shared[0])
     for node, over_axes, batch in zip(step.inputs, summed, shared, strict=True):
-        x = read(node).astype(result.dtype)
+        x = read(node).astype(working_dtype(result.dtype))
         free = [k for k in range(x.ndim) if k not in (*over_axes, *batch)]
         has = [*range(len(batch)), *range(done, done + len(free))]
         sizes = [n if k in has else 1 for k, n in enumerate(result.shape)]
@@ -88,12 +90,14 @@ def _lookup(step: Step, read: Read) -> Parts | None:
     starts = read(indices).reshape(count, len(indexed))
     clipped = jnp.clip(starts.astype(int), 0, last)
     hits = jax.nn.one_hot(clipped[:, indexed.index(cut[0])], shape[cut[0]], dtype=bool)
-    if step.equation.params["mode"] != lax.GatherScatterMode.CLIP:  # others drop what is outside
-        hits &= (starts.astype(int) == clipped).all(1, keepdims=True)
     left = jnp.expand_dims(hits, [k + 1 for k in range(len(shape)) if k != cut[0]])
     ends = range(-len(numbers.update_window_dims), 0)
     right = jnp.moveaxis(read(rows), numbers.update_window_dims, ends).reshape(count, *window)
-    return Parts(own=(Term(left.astype(right.dtype), right),), inputs=(table,))
+    if step.equation.params["mode"] != lax.GatherScatterMode.CLIP:  # others drop what is outside
+        inside = (starts.astype(int) == clipped).all(1)
+        right = jnp.where(jnp.expand_dims(inside, range(1, right.ndim)), right, 0)
+    term = Term(left, right).each(lambda side: side.astype(working_dtype(right.dtype)))
+    return Parts(own=(term,), inputs=(table,))
 
 
 def _sum(step: Step, read: Read) -> Parts | None:
@@ -126,10 +130,11 @@ def _is_zero(constant: Any) -> bool:
 
 
 def _cast(step: Step, read: Read) -> Parts | None:
-    old, new = step.inputs[0].aval.dtype, step.outputs[0].aval.dtype
-    if not (jnp.issubdtype(old, jnp.floating) and jnp.issubdtype(new, jnp.floating)):
-        return None
-    return _changed(step, lambda term: term.each(lambda side: side.astype(new)))
+    """The factors stay wide: alone each may be outside a narrow type's range. A cast to fewer than
+    16 bits changes the gradient by more than rounding, so that must be formed."""
+    types = [node.aval.dtype for node in (*step.inputs, *step.outputs)]
+    plain = all(jnp.issubdtype(own, jnp.floating) and jnp.finfo(own).bits >= 16 for own in types)
+    return Parts(inputs=tuple(step.inputs)) if plain else None
 
 
 def _by_a_number(operation: Callable[..., jax.Array], step: Step, read: Read) -> Parts | None:

@@ -60,9 +60,10 @@ def arranged(model: Model, ranks: Shape, total: jax.Array, accuracy: float = _FI
         # HOOI can creep along a plateau, so the forecast assumes the worst.
         return (model, gained + gain), goal.is_met(model.core, MOST_TO_COME * gain)
 
-    unturned = Model(model.core, tuple(jnp.eye(p, dtype=dtype) for p in shape))
-    (core, turns), gained = repeat(sweep, (unturned, jnp.zeros_like(total)), _MOST_SWEEPS)
-    return Model(core, tuple(map(matmul, turns, model.bases))), gained
+    unturned = model.with_matrices({k: jnp.eye(shape[k], dtype=dtype) for k in model.matrices})
+    turned, gained = repeat(sweep, (unturned, jnp.zeros_like(total)), _MOST_SWEEPS)
+    bases = {k: matmul(turned.bases[k], basis) for k, basis in model.matrices.items()}
+    return turned.with_matrices(bases), gained
 
 
 def best_arranged(model: Model, ranks: Shape, total: jax.Array) -> Shed:
@@ -87,7 +88,8 @@ def best_arranged(model: Model, ranks: Shape, total: jax.Array) -> Shed:
 
 def _mixed(model: Model) -> Model:
     """The same tensor, with each basis turned by a cosine transform."""
-    for mode, p in enumerate(model.core.shape):
+    for mode in model.matrices:
+        p = model.core.shape[mode]
         rows, columns = jnp.indices((p, p), sparse=True)
         turn = entries("dct", rows, columns, p, model.core.real.dtype) / p**0.5
         model = model.rotated(mode, turn.astype(model.core.dtype))

@@ -15,14 +15,15 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from kfjlt_jax._numerics import diagonal, gram_of, matmul, safe_divide, scaled
+from kfjlt_jax.hooi.finder import as_tucker
 from kfjlt_jax.hooi.model import Model, peaks, squares, unfolded
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source, core_of
 from kfjlt_jax.hooi.sweeps import beside
 from kfjlt_jax.kronecker import mode_products
+from kfjlt_jax.multilinear.coordinates import Bases, Identity
 from kfjlt_jax.multilinear.damped import damped_solve
 from kfjlt_jax.multilinear.modes import Factors
-from kfjlt_jax.structured import Tucker
 
 _FAINT = 100  # in roundings: a direction weaker than this is the solver's choice, and stays put
 
@@ -37,37 +38,39 @@ def with_derivative(fit: TuckerFit, source: Source, values: Any) -> TuckerFit:
 def _with_derivative_jvp(primals: Any, tangents: Any) -> tuple[TuckerFit, TuckerFit]:
     fit, (_, source, values), dots = with_derivative(*primals), primals, tangents[2]
     unit = 1 / source.scale
-    bases = tuple(factor.T for factor in fit.tucker.factors)
-    model = Model(scaled(fit.tucker.core, unit), bases)
+    bases = {k: factor.T for k, factor in enumerate(fit.tucker.factors) if factor is not None}
+    model = Model(scaled(fit.tucker.core, unit), tuple(map(Identity, source.shape)))
+    model = model.with_matrices(bases)
 
     def holding(values: Any) -> Source:
         return dataclasses.replace(source, values=values)  # type: ignore[type-var]
 
-    def core(values: Any, bases: Factors) -> jax.Array:
-        return core_of(holding(values), bases)
+    def core(values: Any, bases: Bases) -> jax.Array:
+        return core_of(holding(values), model.with_matrices(bases).bases)
 
     moves = _moves(core, model, values, dots)
     direct = jax.jvp(lambda values: core(values, bases), (values,), (dots,))[1]
     moved = direct + jax.jvp(functools.partial(core, values), (bases,), (moves,))[1]
-    turns = [_turn(model, moved, moves[mode], mode) for mode in range(len(bases))]
-    turned = (mode_products(model.core, {k: turn.conj()}) for k, turn in enumerate(turns))
+    turns = {k: _turn(model, moved, move, k) for k, move in moves.items()}
+    turned = (mode_products(model.core, {k: turn.conj()}) for k, turn in turns.items())
     core_dot = scaled(sum(turned, moved), source.scale)
-    bases_dot = map(jnp.add, moves, map(matmul, turns, bases))
+    bases_dot = {k: moves[k] + matmul(turns[k], basis) for k, basis in bases.items()}
 
     # At an optimum only its direct dependence on the tensor moves the error.
     total, total_dot = jax.jvp(lambda values: holding(values).squared_norm(), (values,), (dots,))
     inner, error = jnp.sum((model.core.conj() * direct).real), fit.rel_error
     error_dot = safe_divide((1 - error**2) * total_dot / 2 - inner, error * total)
-    return fit, TuckerFit(Tucker(core_dot, [rows.T for rows in bases_dot]), error_dot)
+    return fit, TuckerFit(
+        as_tucker(Model(core_dot, model.with_matrices(bases_dot).bases)), error_dot
+    )
 
 
-def _grams(core: jax.Array) -> list[jax.Array]:
-    return [gram_of(unfolded(core, mode)) for mode in range(core.ndim)]
-
-
-def _moves(core: Any, model: Model, values: Any, dots: Any) -> Factors:
+def _moves(core: Any, model: Model, values: Any, dots: Any) -> Bases:
     """How each basis leaves its span as the `values` change by `dots`."""
-    eps, grams = float(jnp.finfo(model.core.dtype).eps), _grams(model.core)
+    if not (modes := list(model.matrices)):
+        return {}
+    eps, bases = float(jnp.finfo(model.core.dtype).eps), list(model.matrices.values())
+    grams = [gram_of(unfolded(model.core, mode)) for mode in modes]
     strengths = [jnp.sqrt(diagonal(lax.stop_gradient(gram)))[:, None] for gram in grams]
     seen = [own > _FAINT * eps * own.max() for own in strengths]
     weights = [
@@ -75,12 +78,12 @@ def _moves(core: Any, model: Model, values: Any, dots: Any) -> Factors:
         for s, m in zip(strengths, seen, strict=True)
     ]
     parts = (lambda x: (x.real, x.imag)) if jnp.iscomplexobj(model.core) else (lambda x: (x,))
-    zero, unravel = ravel_pytree([parts(jnp.zeros_like(basis)) for basis in model.bases])
+    zero, unravel = ravel_pytree([parts(jnp.zeros_like(basis)) for basis in bases])
 
     def as_moves(step: jax.Array) -> Factors:
         """Weighted so, the Hessian is the identity less the pull of what the model leaves out."""
         rows = (lax.complex(*own) if len(own) > 1 else own[0] for own in unravel(step))
-        return tuple(map(scaled, map(beside, rows, model.bases), weights))
+        return tuple(map(scaled, map(beside, rows, bases), weights))
 
     def loss(values: Any, step: jax.Array) -> jax.Array:
         """Minus half the squared norm of the projection on the moved bases, to second order."""
@@ -90,7 +93,8 @@ def _moves(core: Any, model: Model, values: Any, dots: Any) -> Factors:
         )
         # The steps that move nothing get a unit curvature.
         idle = squares(step) - sum(map(squares, map(scaled, moves, strengths)))
-        return (stretch + idle - squares(core(values, tuple(map(jnp.add, model.bases, moves))))) / 2
+        moved = dict(zip(modes, map(jnp.add, bases, moves), strict=True))
+        return (stretch + idle - squares(core(values, moved))) / 2
 
     slope = jax.grad(loss, argnums=1)
     slope_dot = jax.jvp(lambda values: slope(values, zero), (values,), (dots,))[1]
@@ -105,7 +109,7 @@ def _moves(core: Any, model: Model, values: Any, dots: Any) -> Factors:
     step = lax.custom_linear_solve(
         lambda x: hessian(x) + least * x, slope_dot, solve, symmetric=True
     )
-    return as_moves(-step)
+    return dict(zip(modes, as_moves(-step), strict=True))
 
 
 def _turn(model: Model, core_dot: jax.Array, move: jax.Array, mode: int) -> jax.Array:

@@ -29,8 +29,8 @@ class Finder(abc.ABC):
         return float(np.finfo(self.dtype).eps)
 
     @abc.abstractmethod
-    def search(self, ranks: Shape) -> Model:
-        """A wider model, led by nearly the best one of these `ranks`."""
+    def search(self, ranks: Shape, kept: Shape = ()) -> Model:
+        """A wider model, led by nearly the best one of these `ranks`. `kept` modes stay whole."""
 
     @abc.abstractmethod
     def residual(self, model: Model) -> jax.Array:
@@ -48,9 +48,14 @@ class Finder(abc.ABC):
         return fit
 
 
+def as_tucker(model: Model) -> Tucker:
+    factors = {k: basis.T for k, basis in model.matrices.items()}
+    return Tucker(model.core, [factors.get(k) for k in range(len(model.bases))])
+
+
 def as_fit(model: Model, lost: jax.Array, scale: jax.Array, total: jax.Array) -> TuckerFit:
     """The public form of a model that has `lost` this squared error. Bad data makes it all NaN."""
-    tucker = Tucker(scaled(model.core, scale), [basis.T for basis in model.bases])
+    tucker = as_tucker(Model(scaled(model.core, scale), model.bases))
     fit = TuckerFit(tucker, safe_sqrt(safe_divide(lost, total)))
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(total), x, jnp.nan), fit)
 

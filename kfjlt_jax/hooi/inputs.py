@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -36,25 +37,29 @@ _COPIED_FROM_MEMORY, _COPIED_FROM_DISK = 2**22, 2**25
 _COPIES = 4  # of such an array, while it is read, cast and decomposed
 
 
-def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> Shape:
+def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> tuple[Shape, Shape]:
+    """The core's shape, and the modes that are kept whole."""
     if isinstance(ranks, float) and 0 < ranks < 1:
         raise TypeError(
             f"ranks must be the core's shape, got {ranks}. For an error pass tol={ranks}."
         )
-    given = as_shape(ranks, "ranks")
+    listed = isinstance(ranks, Sequence) and not isinstance(ranks, str)
+    kept = tuple(k for k, r in enumerate(ranks) if r is None) if listed else ()
+    given = as_shape([1 if r is None else r for r in ranks] if kept else ranks, "ranks")
     if len(given) != len(shape):
         raise ValueError(
             f"ranks must have one entry for each of the {len(shape)} modes of X, got {ranks!r}. "
             f"Pass a tuple such as {tuple(min(given[0], n) for n in shape)}."
         )
+    given = tuple(shape[k] if k in kept else r for k, r in enumerate(given))
     if (most := tuple(map(min, given, shape))) != given:
         raise ValueError(
             f"ranks must be at most the shape of X, {shape}, got {given}: a mode has no more "
             f"orthonormal directions than its length. Pass {most}."
         )
-    entries = math.prod(given) + sum(r * n for r, n in zip(given, shape, strict=True))
+    entries = math.prod(given) + sum(r * shape[k] for k, r in enumerate(given) if k not in kept)
     check_fits((4, entries), dtype, f"A decomposition of ranks {given}", "Lower the ranks.")
-    return given
+    return given, kept
 
 
 def refuse_compressed(X: Any) -> None:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from kfjlt_jax._numerics import (
     row_squares,
     scaled,
 )
-from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
+from kfjlt_jax.multilinear.coordinates import Bases, Identity, Slice, all_but
+from kfjlt_jax.multilinear.modes import Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import orthonormal, principal, turned
 
 # At most. They make the rows orthonormal to rounding even where the tensor has too few directions.
@@ -38,7 +39,26 @@ class Model(NamedTuple):
     """The tensor's coordinates, divided by its scale, in one orthonormal basis for each mode."""
 
     core: jax.Array
-    bases: Factors  # rows `(p_k, n_k)`
+    bases: tuple[Any, ...]  # rows `(p_k, n_k)`, or an `Identity`
+
+    @property
+    def matrices(self) -> Bases:
+        return all_but(self.bases)
+
+    @property
+    def kept(self) -> list[int]:
+        """The modes that keep their own indices."""
+        return [mode for mode in range(len(self.bases)) if mode not in self.matrices]
+
+    def with_matrices(self, matrices: Bases) -> "Model":
+        return Model(self.core, tuple(matrices.get(*own) for own in enumerate(self.bases)))
+
+    def part(self, mode: int, cut: Slice) -> "Model":
+        """The model of the slices that `cut(array, axis)` takes along a mode."""
+        if mode in self.matrices:
+            return self.with_basis(mode, cut(self.bases[mode], 1))
+        core = cut(self.core, mode)
+        return Model(core, replaced(self.bases, mode, Identity(core.shape[mode])))
 
     def is_whole(self, mode: int) -> bool:
         rows, length = self.bases[mode].shape
@@ -49,7 +69,6 @@ class Model(NamedTuple):
         return [mode for mode in modes if not self.is_whole(mode)]
 
     def with_basis(self, mode: int, basis: jax.Array) -> "Model":
-        """For a start, whose core means nothing yet."""
         return Model(self.core, replaced(self.bases, mode, basis))
 
     def rotated(self, mode: int, turn: jax.Array) -> "Model":
@@ -58,8 +77,8 @@ class Model(NamedTuple):
         return Model(core, replaced(self.bases, mode, matmul(turn, self.bases[mode])))
 
     def leading(self, ranks: Shape) -> "Model":
-        bases = tuple(basis[:r] for basis, r in zip(self.bases, ranks, strict=True))
-        return Model(self.core[tuple(map(slice, ranks))], bases)
+        cut = self.with_matrices({k: basis[: ranks[k]] for k, basis in self.matrices.items()})
+        return Model(self.core[tuple(map(slice, ranks))], cut.bases)
 
 
 def unfolded(tensor: jax.Array, mode: int) -> jax.Array:
@@ -138,8 +157,8 @@ class Draws(NamedTuple):
     signs: jax.Array
 
 
-@functools.partial(Quick, static=3)
-def drawn(shape: Shape, widths: Shape, dtype: np.dtype, key: jax.Array) -> Draws:
+@functools.partial(Quick, static=4)
+def drawn(shape: Shape, widths: Shape, kept: Shape, dtype: np.dtype, key: jax.Array) -> Draws:
     cut = {k: (p, n) for k, (p, n) in enumerate(zip(widths, shape, strict=True)) if p < n}
     sizes = [_SIGNS, *map(math.prod, cut.values())]
 
@@ -149,11 +168,13 @@ def drawn(shape: Shape, widths: Shape, dtype: np.dtype, key: jax.Array) -> Draws
     numbers = for_each_key(draw, key).astype(dtype)
     signs, *parts = jnp.split(numbers, np.cumsum(sizes)[:-1])
     rows = {k: part.reshape(cut[k]) for k, part in zip(cut, parts, strict=True)}
-    bases = (
-        rows[k] * (3 / n) ** 0.5 if k in cut else jnp.eye(n, dtype=dtype)
+    matrices = {
+        k: rows[k] * (3 / n) ** 0.5 if k in cut else jnp.eye(n, dtype=dtype)
         for k, n in enumerate(shape)
-    )
-    return Draws(Model(jnp.resize(signs, widths), tuple(bases)), jnp.copysign(1, signs.real))
+        if k not in kept
+    }
+    model = Model(jnp.resize(signs, widths), tuple(map(Identity, shape))).with_matrices(matrices)
+    return Draws(model, jnp.copysign(1, signs.real))
 
 
 def rough_principal(matrix: jax.Array) -> jax.Array:
@@ -164,7 +185,7 @@ def rough_principal(matrix: jax.Array) -> jax.Array:
 
 def hosvd(model: Model) -> Model:
     """The same tensor, with each mode's slices of the core about orthogonal and in order."""
-    for mode in range(model.core.ndim):
+    for mode in model.matrices:
         model = model.rotated(mode, rough_principal(near_one(unfolded(model.core, mode))))
     return model
 
@@ -176,7 +197,7 @@ def peaks(rows: jax.Array, of: jax.Array) -> jax.Array:
 
 def canonical(model: Model) -> Model:
     """The same tensor as its HOSVD, with the largest entry of each basis row real and positive."""
-    for mode, basis in enumerate(model.bases):
+    for mode, basis in model.matrices.items():
         turn = principal(near_one(unfolded(model.core, mode)))
         rows = matmul(turn, basis)
         # Many turns leave rows a little off orthonormal, and the error by Pythagoras is off by as

@@ -28,11 +28,11 @@ class TuckerFit:
 
     def __repr__(self) -> str:
         try:
-            shape, ranks = zip(*(f.shape[-2:] for f in self.tucker.factors), strict=True)
-            batch = self.tucker.factors[0].shape[:-2]
+            (core, factors), shape = self.tucker, self.tucker.shape
+            batch, ranks = core.shape[: -len(shape)], core.shape[-len(shape) :]
         except (AttributeError, IndexError, TypeError, ValueError):
             return printing.fields(self)
-        entries = math.prod(ranks) + sum(n * r for n, r in zip(shape, ranks, strict=True))
+        entries = math.prod(ranks) + sum(math.prod(f.shape[-2:]) for f in factors if f is not None)
         rows = {
             "rel_error": printing.numbers(self.rel_error, ".4g"),
             "size": f"{entries:,} numbers for {math.prod(shape):,}",

@@ -32,25 +32,27 @@ def _squared_error(source: Source, model: Model) -> jax.Array:
     return jnp.where(unsure, direct, lost)
 
 
-@functools.partial(bounded_jit, static_argnums=0)
-def traced_fit(ranks: Shape, key: jax.Array, source: Source, values: Any) -> TuckerFit:
+@functools.partial(bounded_jit, static_argnums=(0, 1))
+def traced_fit(ranks: Shape, kept: Shape, key: jax.Array, source: Source, values: Any) -> TuckerFit:
     """The fit as one program, with its derivative by the source's `values`."""
 
     def fit(key: jax.Array, source: Source, values: Any) -> TuckerFit:
-        model = canonical(search(ranks, key, source).leading(ranks))
+        model = canonical(search(ranks, kept, key, source).leading(ranks))
         found = as_fit(model, _squared_error(source, model), source.scale, source.total)
         return with_derivative(found, source, values)
 
     return on_auto_axes(functools.partial(as_if_alone, fit), key, source, values)
 
 
-@functools.partial(Quick, static=1)
-def _as_one_program(ranks: Shape, key: jax.Array, source: Source, signal: jax.Array) -> Model:
-    return on_auto_axes(functools.partial(search, ranks), key, source, signal)
+@functools.partial(Quick, static=2)
+def _as_one_program(
+    ranks: Shape, kept: Shape, key: jax.Array, source: Source, signal: jax.Array
+) -> Model:
+    return on_auto_axes(functools.partial(search, ranks, kept), key, source, signal)
 
 
-def _placed_search(ranks: Shape, key: jax.Array, source: Source) -> Model:
-    return interruptible(functools.partial(_as_one_program, ranks, key, source))
+def _placed_search(ranks: Shape, kept: Shape, key: jax.Array, source: Source) -> Model:
+    return interruptible(functools.partial(_as_one_program, ranks, kept, key, source))
 
 
 @Quick
@@ -66,8 +68,8 @@ class InMemory(Finder):
         self.shape, self.dtype = source.shape, source.dtype
         self.scale, self.total = source.scale, source.total
 
-    def search(self, ranks: Shape) -> Model:
-        return self._search(ranks, self._key, self._source)
+    def search(self, ranks: Shape, kept: Shape = ()) -> Model:
+        return self._search(ranks, kept, self._key, self._source)
 
     def residual(self, model: Model) -> jax.Array:
         return _placed_residual(self._source, model)

@@ -19,13 +19,13 @@ class Streamed(Finder):
             key = key.addressable_data(0)
         self._key, self._blocks, self.shape, self.dtype = key, blocks, blocks.shape, blocks.dtype
 
-    def search(self, ranks: Shape) -> Model:
+    def search(self, ranks: Shape, kept: Shape = ()) -> Model:
         """In memory a pass is cheap and arithmetic is not. On disk it is the other way round."""
         blocks = self._blocks
         if isinstance(blocks, Resident) and blocks.can_hold(ranks):
-            model = sweeps.search(ranks, self._key, blocks)
+            model = sweeps.search(ranks, kept, self._key, blocks)
         else:
-            model = together.search(self._key, blocks, ranks)
+            model = together.search(self._key, blocks, ranks, kept)
         self.scale, self.total = blocks.scale, blocks.total
         return model
 

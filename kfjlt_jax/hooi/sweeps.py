@@ -44,14 +44,16 @@ _POWER_STEPS = 2  # on one unfolding: the second costs no pass over a dense tens
 _MOST_SWEEPS = 40
 
 
-def search(ranks: Shape, key: jax.Array, source: Swept, signal: jax.Array | None = None) -> Model:
-    """A wider model, led by nearly the best one of these `ranks`.
+def search(
+    ranks: Shape, kept: Shape, key: jax.Array, source: Swept, signal: jax.Array | None = None
+) -> Model:
+    """A wider model, led by nearly the best one of these `ranks`. The `kept` modes have no basis.
 
     Outside a trace each stage is a program of its own, and the `source` may read on the host.
     Where it is all one program, the `signal` of Ctrl-C ends that.
     """
     widths = source.widths(ranks)
-    model, signs = drawn(source.shape, widths, source.dtype, key)
+    model, signs = drawn(source.shape, widths, kept, source.dtype, key)
     if widths == source.shape:
         return _of_whole(ranks, source.unfolding(model.bases, 0), source.total, model)
     route = source.route(widths)

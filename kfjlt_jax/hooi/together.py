@@ -29,10 +29,10 @@ _MOST_ROUNDS = 20
 _ACCURACY = 5e-3
 
 
-def search(key: jax.Array, blocks: Blocks, ranks: Shape) -> Model:
+def search(key: jax.Array, blocks: Blocks, ranks: Shape, kept: Shape) -> Model:
     """A wider model, led by nearly the best one of these `ranks`."""
     widths, formed = _layout(blocks.shape, ranks, blocks.room)
-    model = drawn(blocks.shape, widths, blocks.dtype, key).model
+    model = drawn(blocks.shape, widths, kept, blocks.dtype, key).model
     cut = model.cut(range(len(widths)))
     unformed = tuple(k for k in cut if k not in formed)
 
@@ -94,12 +94,12 @@ def _read(
 ) -> tuple[Model, ByMode]:
     """The best model in these `bases`, and its power step on each unfolding that was formed."""
     model, _ = best_arranged(hosvd(Model(scaled(core, 1 / scale), bases)), ranks, total)
-    turns = [along(new, old) for new, old in zip(model.bases, bases, strict=True)]
+    turns = {k: along(new, bases[k]) for k, new in model.matrices.items()}
 
     def pulled(mode: int) -> jax.Array:
         # The tests are turned back to the bases of the pass, since they are the smaller.
         tests = probes(model.core, ranks, mode).reshape(-1, *without(core.shape, mode))
-        tests = mode_products(tests, {k: t.T for k, t in enumerate(without(turns, mode), 1)})
+        tests = mode_products(tests, {k + (k < mode): t.T for k, t in turns.items() if k != mode})
         return Formed(unfolded(parts[mode], mode), scale).pull(tests.reshape(len(tests), -1))
 
     return model, {mode: pulled(mode) for mode in parts}

@@ -22,7 +22,7 @@ from kfjlt_jax.sparse import as_sparse
 def tucker(
     key: jax.Array,
     X: Any,
-    ranks: Sequence[int] | None = None,
+    ranks: Sequence[int | None] | None = None,
     *,
     tol: float | None = None,
     max_memory: int | None = None,
@@ -44,7 +44,8 @@ def tucker(
         X: A dense or sparse tensor of order 2 or more, with no gaps, or a `CP` or `Tucker`, which
             is never formed. A large NumPy, memmap, HDF5 or Zarr array is read block by block, in a
             few passes.
-        ranks: The core's shape.
+        ranks: The core's shape. None leaves a mode whole: its factor is None, and the core keeps
+            its indices.
         tol: In place of `ranks`, the relative error to reach with as small a core as can be
             found. The core's shape then depends on values, so it cannot be traced.
         max_memory: Bytes to work in while reading blocks, beside the result. By default half the
@@ -80,10 +81,10 @@ def tucker(
         finder = solver.in_memory(key, source)
     if tol is not None:
         return smallest(finder, tol)
-    ranks = inputs.checked_ranks(ranks, finder.shape, finder.dtype)
+    ranks, kept = inputs.checked_ranks(ranks, finder.shape, finder.dtype)
     if traced:
-        return solver.traced_fit(ranks, key, source, values)
-    return finder.truncated(ranks, finder.search(ranks))
+        return solver.traced_fit(ranks, kept, key, source, values)
+    return finder.truncated(ranks, finder.search(ranks, kept))
 
 
 def _checked_tolerance(tol: Any, traced: bool) -> float:

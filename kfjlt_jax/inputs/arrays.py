@@ -1,5 +1,6 @@
 """Turns the arrays people have into floating-point JAX arrays."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -52,9 +53,10 @@ def checked_contents(x: Any, name: str, missing: float = np.nan) -> Contents:
     contents = read(x, name, missing)
     dtype = contents.values.dtype
     if not (jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_):
-        table = ", or make a table of keys a tensor with kf.from_table" * is_pandas(x)
+        other = ", or make a table of keys a tensor with kf.from_table" * is_pandas(x)
+        other += ", as jax.flatten_util.ravel_pytree makes of a tree" * isinstance(x, Mapping)
         raise TypeError(
-            f"{name} must hold numbers, got dtype {dtype}. Pass a numeric array{table}."
+            f"{name} must hold numbers, got dtype {dtype}. Pass a numeric array{other}."
         )
     return contents
 

@@ -116,7 +116,10 @@ def _read_list(x: Any, name: str, missing: float) -> Contents:
     # Python's numbers are left as they are, so that beside JAX arrays they take their precision.
     parts = [Contents(p) if type(p) in _SCALARS else read(p, name, missing) for p in x]
     if len({np.shape(p.values) for p in parts}) > 1:
-        raise ValueError(f"{name} is not rectangular. Give its rows equal lengths.")
+        raise ValueError(
+            f"{name} is not rectangular. Give its rows equal lengths. If it is a pair of weights "
+            "and factors, pass kf.CP(weights, factors)."
+        )
     rows = [p.values for p in parts]
     if any(isinstance(row, jax.Array) for row in rows):
         rows = [row.copy() if isinstance(row, np.ndarray) else row for row in rows]

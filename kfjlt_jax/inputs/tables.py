@@ -10,6 +10,12 @@ _MOST_KEYS = 8
 _COUNTED = (0, "size", "count")
 
 
+def level_names(X: Any) -> list[Any]:
+    """Of the index. Of several levels, one with no name goes by its number."""
+    names = [k if name is None else name for k, name in enumerate(X.index.names)]
+    return names if len(names) > 1 or X.index.name is not None else []
+
+
 def check_not_a_table(X: Any) -> None:
     """Refuse one that cannot be a matrix, and warn of one that could."""
     if not is_pandas(X):
@@ -18,7 +24,7 @@ def check_not_a_table(X: Any) -> None:
         if X.index.nlevels > 1:
             raise ValueError(
                 f"X is a Series with {X.index.nlevels} keys for each value. Make it a tensor with "
-                f"X, labels = kf.from_table(X, {list(X.index.names)})."
+                f"X, labels = kf.from_table(X, {level_names(X)})."
             )
     elif _looks_long(X):
         *modes, value = X.columns

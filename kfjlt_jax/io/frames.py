@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kfjlt_jax.inputs.containers import is_pandas, read
+from kfjlt_jax.inputs.tables import level_names
 from kfjlt_jax.sparse import Sparse
 
 
@@ -50,15 +51,14 @@ def from_table(
 
 
 def _column(frame: Any, name: Hashable) -> Any:
-    columns, levels = list(getattr(frame, "columns", ())), list(frame.index.names)
+    columns, levels = list(getattr(frame, "columns", ())), level_names(frame)
     if columns.count(name) > 1:
         raise ValueError(f"The table has several columns named {name!r}. Rename all but one.")
     if name in columns:
         return frame[name]
-    if name is None or name not in levels:
-        known = [*columns, *(own for own in levels if own is not None)]
-        raise ValueError(f"The table has no column {name!r}. Pass one of {known}.")
-    return frame.index.get_level_values(name)
+    if name not in levels:
+        raise ValueError(f"The table has no column {name!r}. Pass one of {[*columns, *levels]}.")
+    return frame.index.set_names(levels).get_level_values(name) if len(levels) > 1 else frame.index
 
 
 def _numbered(column: Any, name: Hashable) -> tuple[np.ndarray, Any]:

@@ -50,6 +50,7 @@ _SINCE = {
     "tucker_fit": 3,
     "pytree_sketch": 4,
 }
+_PARTIAL_SINCE = 4  # a Tucker model with None for a factor
 _FIT_ARRAYS = ("rel_error", "n_sweeps", "history", "status")
 # Far above the rounding between backends, and far below the effect of one changed draw.
 _FINGERPRINT_TOLERANCE = 1e-3
@@ -80,6 +81,7 @@ def _fingerprint(sketch: Sketch) -> np.ndarray:
 def oldest_format(record: Record) -> int:
     """The first format that has every type in `record`. Older releases read no later one."""
     parts = [oldest_format(part) for part in record.values() if isinstance(part, dict)]
+    parts += [_PARTIAL_SINCE] * (None in record.get("factors", ()))
     return max([_SINCE.get(record.get("type", ""), 1), *parts])
 
 

@@ -13,6 +13,7 @@ from kfjlt_jax._numerics import adjoint, diagonal, matmul, plus_diagonal
 # Up to this size a GPU eliminates several times faster than it calls its library. Beyond it the
 # steps take too long to compile.
 _UNROLLED = 16
+_BLOCK = 16  # columns that a CPU eliminates together, in a matrix of over three such
 
 
 def definite(gram: jax.Array) -> jax.Array:
@@ -43,7 +44,26 @@ def _by_elimination(gram: jax.Array) -> jax.Array:
     """At these sizes this is as fast as LAPACK, whose threads fight XLA's inside a loop, and whose
     batched calls can deadlock a small CPU (JAX 0.10).
     """
-    return lax.fori_loop(0, gram.shape[-1], _eliminate, gram)
+    size = gram.shape[-1]
+    if size <= 3 * _BLOCK:
+        return lax.fori_loop(0, size, _eliminate, gram)
+    spare = -size % _BLOCK
+    whole = jnp.pad(gram, [(0, 0)] * (gram.ndim - 2) + [(0, spare)] * 2)
+    whole = plus_diagonal(whole, jnp.arange(size + spare, dtype=np.int32) >= size)
+    return lax.fori_loop(0, (size + spare) // _BLOCK, _eliminate_block, whole)[..., :size, :size]
+
+
+def _eliminate_block(number: jax.Array, matrix: jax.Array) -> jax.Array:
+    """`_eliminate` for a block of columns, whose work is then matrix products."""
+    j = jnp.asarray(number).astype(np.int32) * _BLOCK
+    rows, columns = (lax.dynamic_slice_in_dim(matrix, j, _BLOCK, axis) for axis in (-2, -1))
+    pivot = _by_elimination(lax.dynamic_slice_in_dim(rows, j, _BLOCK, -1))
+    rows = lax.dynamic_update_slice_in_dim(matmul(pivot, rows), pivot, j, -1)
+    i, k = (lax.broadcasted_iota(np.int32, matrix.shape, matrix.ndim - n) for n in (2, 1))
+    below = jnp.where(i[..., :_BLOCK] >= j + _BLOCK, matmul(columns, adjoint(pivot)), 0)
+    rest = jnp.where((k >= j) & (k < j + _BLOCK), 0, matrix) - matmul(below, rows)
+    done = jnp.where(k[..., :_BLOCK, :] < j + _BLOCK, rows, 0)
+    return lax.dynamic_update_slice_in_dim(rest, done, j, -2)
 
 
 def _unrolled(matrix: jax.Array) -> jax.Array:

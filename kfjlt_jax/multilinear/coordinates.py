@@ -1,8 +1,9 @@
 """A tensor's coordinates in bases for some of its modes, by one pass and with no copy of it."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,24 @@ _SLAB = 2**20  # entries: a few megabytes stay in cache
 _LEAST_SLABS = 12
 
 
-def all_but(bases: Sequence[jax.Array], mode: int) -> Bases:
-    return {k: basis for k, basis in enumerate(bases) if k != mode}
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """The basis of a mode that keeps its own indices. As a matrix it could dwarf the tensor."""
+
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.length, self.length
+
+
+def all_but(bases: Sequence[Any], mode: int | None = None) -> Bases:
+    """The bases to multiply by: those of the other modes that are matrices."""
+    return {k: own for k, own in enumerate(bases) if k != mode and not isinstance(own, Identity)}
 
 
 def _last_modes(tensor: jax.Array, bases: list[jax.Array]) -> jax.Array:

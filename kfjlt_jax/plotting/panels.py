@@ -39,7 +39,7 @@ def _name_ticks(axes: "Axes", labels: Any) -> None:
 def _line(mode: Mode, units: np.ndarray) -> Panel:
     from matplotlib import dates
 
-    places = np.arange(len(units)) if mode.places is None else mode.places
+    places: Any = np.arange(len(units)) if mode.places is None else mode.places
     placed = np.flatnonzero(places == places)  # NaN and NaT have no place on the axis
     order = placed[np.argsort(places[placed], kind="stable")]
     x = places[order] / np.timedelta64(1, "s") if places.dtype.kind == "m" else places[order]

@@ -19,7 +19,7 @@ from kfjlt_jax._jax.placement import (
 from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.inputs.repeats import merged
-from kfjlt_jax.models import Model, model_batch, over_batch
+from kfjlt_jax.models import Model, batch_spec, model_batch, over_batch
 from kfjlt_jax.sketches.columns import reshaped
 from kfjlt_jax.sketches.family import Operator, Shape, check_output, transpose
 from kfjlt_jax.sparse import Sparse
@@ -137,7 +137,8 @@ def _sketch_models(one: Callable[..., jax.Array], S: Operator, x: Model) -> jax.
 @bounded_jit
 def call_cp(S: Operator, x: CP) -> jax.Array | CP:
     _check_factors(S, x.shape, "CP")
-    return on_auto_axes(functools.partial(_sketch_models, type(S)._cp), S, x)
+    spec = () if S._modes() else batch_spec(x)  # a model's own arrays may lack those axes
+    return on_auto_axes(functools.partial(_sketch_models, type(S)._cp), S, x, out_spec=spec)
 
 
 @bounded_jit

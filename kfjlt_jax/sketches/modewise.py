@@ -122,8 +122,8 @@ def modewise(
     at O(Σ nₖ log nₖ) and without replacement.
 
     >>> S = modewise(jax.random.key(0), (30, 40), (3, 4))
-    >>> [f.shape for f in S(Kron((jnp.ones(30), jnp.ones(40)))).factors]
-    [(3,), (4,)]
+    >>> S(jnp.ones((30, 40))).shape
+    (3, 4)
     """
     key, shape, m = as_key(key), as_shape(shape), as_shape(m, "m")
     kind = check_choice(kind, "kind", DISTRIBUTIONS + TRANSFORMS)

@@ -150,8 +150,10 @@ def _mapped(degree: int, constant: bool | None, m: int, *arrays: jax.Array) -> j
         u = x.reshape(math.prod(batch), n) * jnp.sqrt(gamma.astype(x.dtype))
         both = [functools.partial(_features, Layout(n, degree, own, m)) for own in (True, False)]
         given = key, u, coef0.astype(x.dtype)
-        y = lax.cond(coef0 != 0, *both, *given) if constant is None else both[not constant](*given)
-        return y.reshape(*batch, m)
+        if constant is not None:
+            return both[not constant](*given).reshape(*batch, m)
+        # At 0 the features have no derivative by `coef0`. The root makes that NaN, and not 0.
+        return (lax.cond(coef0 != 0, *both, *given) + 0 * jnp.sqrt(given[2])).reshape(*batch, m)
 
     spec = typed_spec(arrays[1])[:-1]
     return on_auto_axes(functools.partial(as_if_alone, features), *arrays, out_spec=spec)
@@ -168,9 +170,9 @@ def polynomial_features(
 ) -> jax.Array:
     """Features `(..., m)` of `x` `(..., n)`, whose inner products estimate (γ·x·y + coef0)^degree.
 
-    They have no bias, and are differentiable in `x`, `gamma` and `coef0`. Where all monomials of
-    the kernel fit in `m` columns they are exact, and the other columns are zero. Otherwise a vector
-    costs O(degree·(n + m log m)), by two-mode KFJLTs.
+    They have no bias, and are differentiable in `x`, and in a positive `gamma` or `coef0`. Where
+    all monomials of the kernel fit in `m` columns they are exact, and the other columns are zero.
+    Otherwise a vector costs O(degree·(n + m log m)), by two-mode KFJLTs.
 
     >>> z = polynomial_features(jax.random.key(0), jnp.array([[1.0, 2.0], [0.0, 1.0]]), 8, degree=3)
     >>> (z @ z.T).round(3).tolist()

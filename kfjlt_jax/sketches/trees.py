@@ -17,12 +17,12 @@ from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.manual import as_if_alone
-from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.placement import broadcast_specs, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import promoting
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax.inputs.arrays import as_array, working_dtype
 from kfjlt_jax.inputs.checks import as_key, check_fits
-from kfjlt_jax.models import model_batch
+from kfjlt_jax.models import batch_spec, model_batch
 from kfjlt_jax.sketches.base import Sketch, checked_sizes
 from kfjlt_jax.sketches.family import Shape, check_output
 from kfjlt_jax.sketches.fourier import check_transformable
@@ -145,12 +145,17 @@ class PytreeSketch(Sketch):
 
 @bounded_jit
 def _call(S: PytreeSketch, leaves: list[Leaf]) -> jax.Array:
-    return on_auto_axes(functools.partial(as_if_alone, PytreeSketch._of_leaves), S, leaves)
+    sketch = functools.partial(as_if_alone, PytreeSketch._of_leaves)
+    specs = [
+        batch_spec(x) if isinstance(x, CP) else typed_spec(x)[: len(_batch(x, shape))]
+        for x, shape in zip(leaves, S.shapes, strict=True)
+    ]
+    return on_auto_axes(sketch, S, leaves, out_spec=broadcast_specs(specs))
 
 
 @bounded_jit
 def _unravelled(S: PytreeSketch, flat: jax.Array) -> list[jax.Array]:
-    return on_auto_axes(PytreeSketch._split, S, flat)
+    return on_auto_axes(PytreeSketch._split, S, flat, out_spec=typed_spec(flat)[:-1])
 
 
 def _is_whole(x: Any) -> bool:

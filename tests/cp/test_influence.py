@@ -34,6 +34,17 @@ def test_residual_and_leverage_are_what_their_names_say(kind, dtype):
     assert_close(found.leverage, np.diag(factors[1] @ np.linalg.pinv(factors[1])).real)
 
 
+def test_repeated_entries_add_up():
+    indices, cp = (
+        np.random.default_rng(0).integers(4, size=(90, 3)),
+        kf.CP(None, [normal(4, 1)] * 3),
+    )
+    X = kf.Sparse(indices, np.ones(90), (4, 4, 4))
+    expected = np.mean((np.asarray(X.to_dense()) - dense(*cp)) ** 2, axis=(1, 2))
+    for influence in (kf.influence, jax.jit(kf.influence)):
+        np.testing.assert_allclose(influence(X, cp).residual, expected, rtol=1e-5)
+
+
 def test_a_noisy_slice_and_one_with_a_component_of_its_own_are_flagged():
     X, factors = noisy_cp()
     own = [np.eye(SHAPE[0])[5], *(normal(n) for n in SHAPE[1:])]

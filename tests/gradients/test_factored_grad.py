@@ -62,6 +62,9 @@ USES = {
     "lookup of columns": (lambda W: W[:, IDS], 3),
     "lookup by vmap": (lambda W: jax.vmap(lambda i: W[i])(IDS + 40), 3),
     "lookup outside": (lambda W: jnp.take(W, IDS + 40, axis=0, fill_value=0), 3),
+    "padding with no value": (lambda W: jnp.nansum(jnp.take(W, IDS + 40, axis=0) ** 2) / 9, 3),
+    "eight bits": (lambda W: X @ W.astype(jnp.float8_e4m3fn).astype(W.dtype), 0),
+    "constant": (lambda W: 1.0, 0),
     "tied": (lambda W: W[IDS] @ W.T, 6),
     "too many tokens": (lambda W: normal(22, 40) @ W, 0),
     "mixed by reshape": (lambda W: X @ W.reshape(48, 40).T, 0),
@@ -103,6 +106,14 @@ def test_complex_and_half_precision():
     assert compared(lambda W: jnp.abs(x @ W).sum(), W) == [0]
     x = np.round(X).astype(jnp.bfloat16)  # so that no product is rounded
     assert compared(lambda W: (x @ W.astype(x.dtype)).astype(float).sum(), W) == [3]
+
+
+def test_factors_outside_the_range_of_half_precision_are_kept():
+    def loss(W):
+        return 1e-8 * jnp.sum(np.full((2, 40), 1e5, np.float32) @ W.astype(np.float32))
+
+    found = kf.factored_grad(loss)(W.astype(np.float16))
+    assert_close(found.to_dense(), np.full(W.shape, 2e-3))
 
 
 def test_outside_jit_the_loss_may_branch_on_values_and_nothing_is_formed():

@@ -52,6 +52,16 @@ def test_a_series_and_an_index_serve_too():
         assert list(labels["name"]) == ["al", "bo"]
 
 
+def test_levels_with_no_name_go_by_number_and_columns_may_have_any_name():
+    frame = pd.DataFrame(RNG.random((3, 2)), columns=["factors", "weights"])
+    np.testing.assert_allclose(kf.from_table(frame.stack(), [0, 1])[0].to_dense(), frame, rtol=1e-6)
+    assert kf.kfjlt(jax.random.key(0), 2, 1)(frame).shape == (3, 1)
+    with pytest.raises(ValueError, match="Two modes are named 'a'"):
+        kf.CP(None, [np.ones((n, 1)) for n in (3, 2)]).to_pandas(
+            frame.rename_axis(index="a", columns="a")
+        )
+
+
 def test_vast_shapes_unsortable_labels_and_long_sums():
     frame = pd.DataFrame({k: RNG.permutation(3000) for k in range(7)})
     X, _ = kf.from_table(pd.concat([frame, frame]), range(7))

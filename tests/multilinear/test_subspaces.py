@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from kfjlt_jax.multilinear.cholesky import inverse_cholesky
 from kfjlt_jax.multilinear.coordinates import coordinates
 from kfjlt_jax.multilinear.subspace import leading as leading_of_modes
 from tests.cp.reference import gaussian
+from tests.sketches.cases import assert_close, normal
 
 
 def spectrum(values, dtype=np.float32):
@@ -82,3 +84,10 @@ def test_a_rough_basis_is_one_power_step():
     expected = np.linalg.qr(fibres.T @ fibres @ guess.T)[0].T
     assert outside(expected, np.asarray(leading(fibres, guess, rough=True))) < 1e-4
     assert outside(expected, np.asarray(leading(fibres, guess))) > 0.1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_a_large_cholesky_factor_is_inverted_by_blocks(dtype):
+    rows = normal(2, 70, 200, dtype=dtype)
+    gram = rows @ rows.conj().mT
+    assert_close(inverse_cholesky(gram), np.linalg.inv(np.linalg.cholesky(gram.astype(complex))))

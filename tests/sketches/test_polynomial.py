@@ -65,6 +65,9 @@ def test_gradients_are_those_of_the_kernel():
     found, base = jax.jit(jax.grad(kernel, (0, 1, 2)))(x, 0.5, 2.0), 0.5 * x[0] @ x[1] + 2
     for own, right in zip(found, [base * x[::-1], 2 * base * x[0] @ x[1], 2 * base], strict=True):
         assert_close(own, np.asarray(right))
+    by_x, _, by_coef0 = jax.jit(jax.grad(kernel, (0, 1, 2)))(x, 0.5, 0.0)
+    assert_close(by_x, (base - 2) * x[::-1])
+    assert np.isnan(by_coef0)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import numpy as np
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import contract, matmul, scaled
 from kfjlt_jax.hooi.model import Model, folded, unit_rows
+from kfjlt_jax.multilinear.coordinates import Identity
 from kfjlt_jax.multilinear.modes import Factors, Shape
 from kfjlt_jax.multilinear.subspace import subspace_iteration
 
@@ -38,8 +39,9 @@ class Formed(NamedTuple):
     def pull(self, tests: jax.Array) -> jax.Array:
         return scaled(contract(tests.conj(), self.matrix, (1,), (1,)), 1 / self.scale)
 
-    def coordinates(self, basis: jax.Array) -> jax.Array:
-        return scaled(matmul(basis.conj(), self.matrix), 1 / self.scale)
+    def coordinates(self, basis: jax.Array | Identity) -> jax.Array:
+        own = self.matrix if isinstance(basis, Identity) else matmul(basis.conj(), self.matrix)
+        return scaled(own, 1 / self.scale)
 
 
 @functools.partial(Quick, static=1)

@@ -14,13 +14,13 @@ from tqdm.auto import tqdm
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.hooi.model import Model, squares, unfolded
+from kfjlt_jax.hooi.model import Model, folded, squares, unfolded
 from kfjlt_jax.hooi.sources.checks import check_norm, complete
 from kfjlt_jax.hooi.sources.dense import difference
 from kfjlt_jax.inputs.arrays import Underflow, on_device, real_dtype, working_dtype
 from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, release_pages
 from kfjlt_jax.multilinear import products
-from kfjlt_jax.multilinear.coordinates import all_but, coordinates
+from kfjlt_jax.multilinear.coordinates import Identity, all_but, coordinates
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
 
 ByMode = dict[int, jax.Array]
@@ -128,9 +128,13 @@ _norm = Quick(products.norm)
 _adding = functools.partial(Quick, donated=1)
 
 
+def _sliced(first: jax.Array, size: int, x: jax.Array, axis: int) -> jax.Array:
+    return lax.dynamic_slice_in_dim(x, first, size, axis)
+
+
 def met(basis: jax.Array, first: jax.Array, size: int) -> jax.Array:
     """The columns of a basis that meet a block."""
-    return lax.dynamic_slice_in_dim(basis, first, size, 1)
+    return _sliced(first, size, basis, 1)
 
 
 def added(total: jax.Array, part: jax.Array, place: ByMode) -> jax.Array:
@@ -140,23 +144,40 @@ def added(total: jax.Array, part: jax.Array, place: ByMode) -> jax.Array:
     return lax.dynamic_update_slice(total, before + part, corner)
 
 
+def _meeting(block: jax.Array, start: jax.Array, bases: Factors) -> tuple[list[Any], ByMode]:
+    """The bases' columns that meet a block, and its place in the modes that have no basis."""
+    matrices = all_but(bases)
+    own = [
+        met(matrices[k], start[k], n) if k in matrices else Identity(n)
+        for k, n in enumerate(block.shape)
+    ]
+    return own, {k: start[k] for k in range(block.ndim) if k not in matrices}
+
+
 @_adding
 def _add_projections(sums: Any, block: jax.Array, start: jax.Array, bases: Factors) -> Any:
-    (core, totals), own = sums, tuple(map(met, bases, start, block.shape))
-    parts = {k: coordinates(block, all_but(own, k)) for k in totals or [0]}
-    least = min(parts, key=lambda k: parts[k].size)
-    core += coordinates(parts[least], {least: own[least]})
-    return core, {k: added(total, parts[k], {k: start[k]}) for k, total in totals.items()}
+    (core, totals), (own, place) = sums, _meeting(block, start, bases)
+    parts = {k: coordinates(block, all_but(own, k)) for k in totals}
+    if parts:
+        least = min(parts, key=lambda k: parts[k].size)
+        core = added(core, coordinates(parts[least], {least: own[least]}), place)
+    else:
+        core = added(core, coordinates(block, all_but(own)), place)
+    return core, {k: added(total, parts[k], place | {k: start[k]}) for k, total in totals.items()}
 
 
 @_adding
 def _add_pulls(
     sums: ByMode, block: jax.Array, start: jax.Array, bases: Factors, tests: ByMode
 ) -> ByMode:
-    own = tuple(map(met, bases, start, block.shape))
+    (own, place), widths = _meeting(block, start, bases), tuple(map(len, bases))
 
     def pulled(mode: int) -> jax.Array:
-        return matmul(tests[mode].conj(), unfolded(coordinates(block, all_but(own, mode)), mode).T)
+        rows = folded(tests[mode], mode, widths)
+        for k, first in place.items():
+            rows = _sliced(first, block.shape[k], rows, k)
+        part = coordinates(block, all_but(own, mode))
+        return matmul(unfolded(rows, mode).conj(), unfolded(part, mode).T)
 
     return {k: added(total, pulled(k), {1: start[k]}) for k, total in sums.items()}
 
@@ -165,5 +186,6 @@ def _add_pulls(
 def _add_residual(
     total: jax.Array, block: jax.Array, start: jax.Array, model: Model, scale: jax.Array
 ) -> jax.Array:
-    own = Model(model.core, tuple(map(met, model.bases, start, block.shape)))
-    return total + squares(difference(block, scale, own))
+    for k, n in enumerate(block.shape):
+        model = model.part(k, functools.partial(_sliced, start[k], n))
+    return total + squares(difference(block, scale, model))

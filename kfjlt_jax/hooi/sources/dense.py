@@ -32,7 +32,7 @@ from kfjlt_jax.multilinear.coordinates import (
     slab_mode,
 )
 from kfjlt_jax.multilinear.folding import folded_fibres
-from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
+from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.multilinear.subspace import along
 
 # Compiled quickly, this pass would not be vectorised.
@@ -115,8 +115,7 @@ class Dense:
         others = without(range(len(self.shape)), mode)
 
         def add(total: jax.Array, cut: Slice, _: jax.Array, new: jax.Array) -> jax.Array:
-            bases = replaced(model.bases, mode, cut(model.bases[mode], 1))
-            gap = difference(cut(self.values, mode), self.scale, Model(model.core, bases))
+            gap = difference(cut(self.values, mode), self.scale, model.part(mode, cut))
             return total + squares(jnp.where(jnp.expand_dims(new, others), gap, 0))
 
         return fold_slabs(self.values, mode, add, jnp.zeros_like(self.total))
@@ -163,5 +162,5 @@ class Sharded(Dense):
 
 
 def difference(tensor: jax.Array, scale: jax.Array, model: Model) -> jax.Array:
-    formed = mode_products(model.core, {k: basis.T for k, basis in enumerate(model.bases)})
+    formed = mode_products(model.core, {k: basis.T for k, basis in model.matrices.items()})
     return scaled(tensor, 1 / scale) - formed

@@ -12,13 +12,14 @@ from jax import lax
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax._numerics import matmul, scaled
-from kfjlt_jax.hooi.model import Model, squares
+from kfjlt_jax.hooi.model import Model, folded, squares, unfolded
 from kfjlt_jax.hooi.sources.base import OVERSAMPLING, STEPS_ON_TENSOR, Formed, Unfolding, strongest
 from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.widths import unfolding_size, widths_by_core
 from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.multilinear.blocks import Blocks, each_part
-from kfjlt_jax.multilinear.modes import Factors, Shape, without
+from kfjlt_jax.multilinear.coordinates import Identity, all_but
+from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.sorting import hashes
 from kfjlt_jax.multilinear.subspace import along
 
@@ -63,6 +64,8 @@ class Entries:
         return self
 
     def unfolding(self, bases: Factors, mode: int) -> Unfolding:
+        if kept := [k for k, own in enumerate(bases) if isinstance(own, Identity)]:
+            return _OfCore(self, bases, mode, max(kept, key=self.shape.__getitem__))
         unformed = _Unformed(self, without(bases, mode), mode)
         size = unfolding_size(self.shape, tuple(map(len, bases)), mode)
         return unformed.formed() if size <= _FORMABLE else unformed
@@ -78,20 +81,24 @@ class Entries:
         """‖X‖² − 2⟨X, X̂⟩ + ‖X̂‖² on the host, which has float64 whatever the device."""
         (core, bases), indices, values = jax.device_get((model, self.indices, self.values))
         double = np.promote_types(values.dtype, float)
-        core, tables = core.astype(double), [basis.T.astype(double) for basis in bases]
-        indices = indices.reshape(values.size, -1)
+        # An entry reads only its own slice of the modes that have no basis, so those go first.
+        kept, tables = model.kept, [basis.T.astype(double) for basis in all_but(bases).values()]
+        modes = [*kept, *model.matrices]
+        core = core.astype(double).transpose(modes)
+        indices = indices.reshape(values.size, -1)[:, modes]
         values = values.ravel().astype(double) / jax.device_get(self.scale)
-        inner, size = 0.0, max(_CHUNK * len(core) // core.size, 1)
+        inner, size = 0.0, max(_CHUNK // math.prod(core.shape[max(len(kept), 1) :]), 1)
         for first in range(0, len(values), size):
             own = slice(first, first + size)
-            rows = [table[i] for table, i in zip(tables, indices[own].T, strict=True)]
-            entries = rows[0] @ core.reshape(len(core), -1)
-            for row in rows[1:]:
+            places, others = np.split(indices[own].T, [len(kept)])
+            rows = [table[i] for table, i in zip(tables, others, strict=True)]
+            entries = core[*places] if kept else rows.pop(0) @ core.reshape(len(core), -1)
+            for row in rows:
                 entries = np.einsum("er,erx->ex", row, entries.reshape(*row.shape, -1))
             inner += np.vdot(entries, values[own]).real
         stretched = core  # the bases are orthonormal only to their own precision
         for table in tables:
-            stretched = np.tensordot(stretched, table.conj().T @ table, (0, 1))
+            stretched = np.tensordot(stretched, table.conj().T @ table, (len(kept), 1))
         lost = np.vdot(values, values).real - 2 * inner + np.vdot(core, stretched).real
         return np.maximum(lost, 0)
 
@@ -143,6 +150,31 @@ class _Unformed:
             return total + matmul(_rows(basis.conj().T, slices).T, rows)
 
         return self._summed(add, (len(basis), self._width))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class _OfCore:
+    """An `Unfolding` where a mode is `kept`. The entries of each of its slices sum to a slice of
+    the core, and a pull is the transpose of that sum."""
+
+    tensor: Entries
+    bases: Factors
+    mode: int = dataclasses.field(metadata=STATIC)
+    kept: int = dataclasses.field(metadata=STATIC)
+
+    def coordinates(self, basis: jax.Array) -> jax.Array:
+        bases, dtype = replaced(self.bases, self.mode, basis), self.tensor.dtype
+        others = tuple(
+            jnp.eye(len(own), dtype=dtype) if isinstance(own, Identity) else own
+            for own in without(bases, self.kept)
+        )
+        slices = _Unformed(self.tensor, others, self.kept).formed().matrix
+        return unfolded(folded(slices, self.kept, tuple(map(len, bases))), self.mode)
+
+    def pull(self, tests: jax.Array) -> jax.Array:
+        transposed = jax.vjp(lambda rows: self.coordinates(rows.conj()), self.bases[self.mode])[1]
+        return transposed(tests.conj())[0]
 
 
 @pytree

@@ -14,6 +14,7 @@ from kfjlt_jax.factored import Factored
 from kfjlt_jax.hooi.model import Model
 from kfjlt_jax.hooi.sources.base import STEPS_ON_TENSOR
 from kfjlt_jax.hooi.widths import widths_by_core
+from kfjlt_jax.multilinear.coordinates import Identity, all_but
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
 from kfjlt_jax.multilinear.subspace import along, subspace_iteration
 
@@ -27,8 +28,9 @@ class _Product(NamedTuple):
     def pull(self, tests: jax.Array) -> jax.Array:
         return matmul(gram_of(tests, self.inner), self.rows)
 
-    def coordinates(self, basis: jax.Array) -> jax.Array:
-        return matmul(gram_of(basis, self.rows), self.inner)
+    def coordinates(self, basis: jax.Array | Identity) -> jax.Array:
+        seen = self.rows.T if isinstance(basis, Identity) else gram_of(basis, self.rows)
+        return matmul(seen, self.inner)
 
 
 @pytree
@@ -65,12 +67,13 @@ class InFactors:
         return self
 
     def unfolding(self, bases: Factors, mode: int) -> _Product:
-        return _Product(self.values.rows[mode], self.values.unfolding(bases, mode))
+        matrices = list(map(all_but(bases).get, range(len(bases))))
+        return _Product(self.values.rows[mode], self.values.unfolding(matrices, mode))
 
     def residual(self, model: Model) -> jax.Array:
         """The sum of what each mode's projection removes in turn, in which nothing cancels."""
         rows, lost = self.values.rows, jnp.zeros_like(self.total)
-        for mode, basis in enumerate(model.bases):
+        for mode, basis in model.matrices.items():
             inside = matmul(along(rows[mode], basis), basis)
             outside = replaced(rows, mode, rows[mode] - inside)
             lost += dataclasses.replace(self.values, rows=outside).squared_norm()

@@ -92,7 +92,7 @@ class Resident(Blocks):
         jax.block_until_ready(bases)  # the stage that made them has freed its memory
         shape = tuple(len(bases[k]) if k in bases else n for k, n in enumerate(self.shape))
         add = functools.partial(_add_coordinates, self._axes)
-        first = next(k for k in self._axes if k in bases)
+        first = next((k for k in self._axes if k in bases), self._axes[0])
         cuts = self._cuts(first, _DEPTH * shape[first])
         return self._pass(cuts, self._copies(cuts), add, zeros(shape, self.dtype), bases)
 
