@@ -153,7 +153,9 @@ def _loop(
 
     def push(constants: Any, dots: Any) -> Any:
         primals = constants[:2]
-        outputs = jax.jvp(lambda *p: forward(lengths, *p)[:2], primals, _complete(primals, dots))
+        outputs = jax.jvp(
+            lambda *p: _flat(*forward(lengths, *p)[:2]), primals, _complete(primals, dots)
+        )
         return _floating(*outputs)
 
     def pull(constants: Any, bars: Any) -> Any:
@@ -161,12 +163,12 @@ def _loop(
         # skipped one. This one keeps a single cotangent, and touches it only where a step did.
         _, data, states = constants
         data_bar = jax.tree.map(jnp.zeros_like, _floating(data, data))
-        return backward(lengths, states, data, (bars[0], data_bar), bars[1])
+        return backward(lengths, states, data, (bars[0], data_bar), bars[1].reshape(lengths))
 
     @jax.custom_jvp
     def loop(state: Any, data: Any) -> Any:
         if scanned:
-            return forward(lengths, state, data, first=True)[:2]
+            return _flat(*forward(lengths, state, data, first=True)[:2])
 
         def body(carry: Any) -> Any:
             state, values, count = carry
@@ -175,13 +177,12 @@ def _loop(
 
         start = state, jnp.zeros(math.prod(lengths), dtype), jnp.int32(0)
         last, values, _ = lax.while_loop(lambda c: any_in_batch(running(c[0], data)), body, start)
-        return last, values.reshape(lengths)
+        return _flat(last, values)
 
     @loop.defjvp
     def loop_jvp(primals: Any, tangents: Any) -> Any:
         last, values, states = forward(lengths, primals[0], primals[1], first=True)
-
-        outputs = (last, values)
+        outputs = _flat(last, values)
         dots = linear_map(
             push,
             pull,
@@ -193,6 +194,12 @@ def _loop(
 
     last, values = loop(state, data)
     return last, values.reshape(-1)[:length]
+
+
+def _flat(state: Any, values: jax.Array) -> tuple[Any, jax.Array]:
+    """Under `vmap` JAX takes a function and its derivative rule to put the batch on the same axis.
+    A `scan` puts it second and a `while_loop` first, and a reshape always moves it first."""
+    return state, values.reshape(-1, 1)
 
 
 def _is_floating(x: jax.Array) -> bool:

@@ -169,3 +169,21 @@ def test_ten_times_the_sweeps_add_less_than_one_tensor_to_a_gradient():
         return jax.jit(jax.grad(loss)).lower(X).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(400) - memory(40) < 4 * X.size
+
+
+@pytest.mark.parametrize(("sweeps", "count"), [(3, 3), (3, 5), (20, 3)])
+def test_the_gradient_of_a_batch_is_the_batch_of_gradients(sweeps, count):
+    batch = np.random.default_rng(0).random((count, 4, 3, 5), np.float32)
+
+    def loss(X):
+        history = kf.cp_als(KEY, X, 1, max_sweeps=sweeps, tol=0, init="random").history
+        return history[0], history
+
+    def of_batch(batch):
+        first, histories = jax.vmap(loss)(batch)
+        return first.sum(), histories
+
+    found = jax.jit(jax.grad(of_batch, has_aux=True))(batch)
+    expected = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(batch)
+    for own, right in zip(found, expected, strict=True):
+        np.testing.assert_allclose(own, right, rtol=1e-3, atol=1e-5)
