@@ -135,9 +135,8 @@ class _Model:
             if name in frames:
                 raise ValueError(f"Two modes are named {name!r}. Give each a name of its own.")
             index = given.to_index() if is_xarray(given) else given
-            frame = pd.DataFrame(np.array(jax.device_get(f)), index).rename_axis(
-                columns="component"
-            )
+            frame = pd.DataFrame(np.array(jax.device_get(f)), index)
+            frame.columns.name = "component"
             frames[name] = frame if frame.index.nlevels > 1 else frame.rename_axis(name)
         return frames
 
@@ -260,12 +259,7 @@ class Tucker(_Model, _TuckerFields):  # type: ignore[misc]
         try:
             shape, dtype = self.shape, self.core.dtype
             batch, ranks = self.core.shape[: -len(shape)], self.core.shape[-len(shape) :]
-        except (
-            AttributeError,
-            IndexError,
-            TypeError,
-            ValueError,
-        ):  # JAX's placeholders, or no arrays
+        except (AttributeError, IndexError, TypeError, ValueError):  # JAX's placeholders
             return f"Tucker(core={self.core!r}, factors={self.factors!r})"
         batched = f"batch={batch}, " if batch else ""
         return f"Tucker({batched}shape={shape}, ranks={ranks}, dtype={dtype})"

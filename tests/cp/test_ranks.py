@@ -164,6 +164,13 @@ FALLING, DORRIT = [100, 90, 80, 70, 60, 50], [431, 247, 152, 31.3, 27.8, 26.7]
         ([598, 268, 11, 10.7, 10.5, 10.2], {"held_out_error": np.arange(6) + 1000.3}, 3, "one.$"),
         # The last fit failed, which makes no elbow of the one before.
         ([600, 400, 100, 99.8, 99.6, 99.9], {}, 3, "gains"),
+        # One component in noise, whose last fit fell short.
+        (
+            [500, 498, 496, 494, 492, 491.5],
+            {"held_out_error": [503, 505, 507, 509, 511, 513]},
+            1,
+            "rank 5: .* but a lower rank predicts better",
+        ),
         # A mean, and then no elbow.
         (FALLING, {"stability": [1, 1, 0.6, 0, 0, 0]}, 2, "at the next the starts disagree"),
         # One start is stuck at a low rank, as on sugar's fluorescence.

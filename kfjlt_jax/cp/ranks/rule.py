@@ -38,8 +38,8 @@ def _choose(
     held_out = np.nan_to_num(table["held_out_error"], nan=np.inf)
     least = int(held_out.argmin())
     least = least if held_out[least] < min(1, _UNPREDICTABLE * errors[least]) else rows[-1]
-    # Data with a mean has an elbow at rank 1, whatever else it holds.
-    sharpness = np.where(ranks > 1, _sharpness(ranks, errors), 0)
+    # Data with a mean has an elbow at rank 1, whatever else it holds, unless that is noise.
+    sharpness = np.where((ranks > 1) | (least == 0), _sharpness(ranks, errors), 0)
     sharpest = sharpness.argmax() if sharpness.max() >= _SHARP else None
     # Nearly parallel columns make it negative too. If it is so at the sharpest, it says nothing.
     negative = table["core_consistency"] < 0

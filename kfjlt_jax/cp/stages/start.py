@@ -74,10 +74,8 @@ class LeadingStart(RandomStart):
             jnp.zeros_like(f, shape=(self.width, n))
             for f, n in zip(state.start.factors, shape, strict=True)
         )
-        fibres, slots = (
-            tensor.sketch.fibres(nothing, draws.child(state.seed, 0)),
-            self._slots(state),
-        )
+        fibres = tensor.sketch.fibres(nothing, draws.child(state.seed, 0))
+        slots = self._slots(state)
 
         def strongest(modes: slice) -> jax.Array:
             drawn = draws.rows(state.seed, draws.Stream.START, self.width, shape, dtype, modes)
