@@ -95,6 +95,10 @@ class Factored(abc.ABC):
         """By Gram matrices, which is right to within `rounding`."""
         return jnp.sum(self._slice_gram(0) * gram_of(self.rows[0]).T).real
 
+    def small_squared_norm(self) -> jax.Array:
+        """The same with no derivative, by a way that loses fewer digits if that is as cheap."""
+        return self.squared_norm()
+
     def rounding(self) -> jax.Array:
         """A bound on what rounding does to the squared distance of this tensor from a model."""
         return 4 * len(self.rows) * float(jnp.finfo(self.dtype).eps) * self._gross()
@@ -168,6 +172,9 @@ class FactoredCP(Factored):
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class FactoredTucker(Factored):
+    def small_squared_norm(self) -> jax.Array:
+        return self._orthogonalised()
+
     def _core_mttkrp(self, matrices: dict[int, jax.Array], mode: int) -> jax.Array:
         return matmul(kron_rows(list(matrices.values())), self._core_unfolding({}, mode).T)
 

@@ -23,7 +23,7 @@ def factored_grad(
     for each token, if the factors are smaller than the weight. Any other leaf comes as an array.
 
     >>> def loss(params, x):
-    ...     return jnp.tanh(x @ params["w"] + params["b"]).sum()
+    ...     return jnp.tanh(x @ params["w"] + params["b"][None]).sum()
     >>> params = {"w": jnp.zeros((30, 20)), "b": jnp.zeros(20)}
     >>> gradient = factored_grad(loss)(params, jnp.ones((4, 30)))
     >>> [f.shape for f in gradient["w"].factors], gradient["b"].shape

@@ -72,7 +72,7 @@ def _numbered(column: Any, name: Hashable) -> tuple[np.ndarray, Any]:
         return np.where(codes < 0, count, codes), pd.CategoricalIndex(categories, name=name)
     try:
         codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
-    except TypeError:  # labels that have no order keep that of their first rows
+    except (TypeError, ValueError):  # labels that have no order keep that of their first rows
         codes, labels = pd.factorize(column, use_na_sentinel=False)
     return codes, pd.Index(labels, name=name, tupleize_cols=False)
 

@@ -125,5 +125,5 @@ def test_a_state_leaves_an_export(options):
 
 
 def test_a_state_whose_layout_is_not_kept_is_refused():
-    with pytest.raises(TypeError, match="ALSState of a sparse or masked"):
+    with pytest.raises(TypeError, match="ALSState of a sparse, masked"):
         reloaded(lambda X: kf.cp_als_init(KEY, X, 2, mask=X > 0), X)

@@ -67,9 +67,9 @@ def test_vast_shapes_unsortable_labels_and_long_sums():
     X, _ = kf.from_table(pd.concat([frame, frame]), range(7))
     assert sorted(X.indices.tolist()) == sorted(frame.to_numpy().tolist())
     assert (X.values == 2).all()
-    mixed = pd.DataFrame({"a": [(1, 2), "x", (1, 2)], "v": [1j, 2, 3]})
+    mixed = pd.DataFrame({"a": [2j, "x", 2j], "v": [1j, 2, 3]})
     X, labels = kf.from_table(mixed, "a", "v")
-    assert dict(zip(labels["a"], X.to_dense().tolist(), strict=True)) == {(1, 2): 3 + 1j, "x": 2}
+    assert dict(zip(labels["a"], X.to_dense().tolist(), strict=True)) == {2j: 3 + 1j, "x": 2}
     many = pd.DataFrame({"a": 0, "v": np.full(10**6, 0.1, np.float32)})
     assert float(kf.from_table(many, ["a"], "v")[0].values[0]) == pytest.approx(1e5, rel=1e-6)
 

@@ -71,11 +71,11 @@ class InFactors:
         return _Product(self.values.rows[mode], self.values.unfolding(matrices, mode))
 
     def residual(self, model: Model) -> jax.Array:
-        """The sum of what each mode's projection removes in turn, in which nothing cancels."""
+        """The sum of what each mode's projection removes in turn. Those parts do not cancel."""
         rows, lost = self.values.rows, jnp.zeros_like(self.total)
         for mode, basis in model.matrices.items():
             inside = matmul(along(rows[mode], basis), basis)
             outside = replaced(rows, mode, rows[mode] - inside)
-            lost += dataclasses.replace(self.values, rows=outside).squared_norm()
+            lost += dataclasses.replace(self.values, rows=outside).small_squared_norm()
             rows = replaced(rows, mode, inside)
         return lost
