@@ -23,11 +23,11 @@ def factored_grad(
     for each token, if the factors are smaller than the weight. Any other leaf comes as an array.
 
     >>> def loss(params, x):
-    ...     return jnp.tanh(x @ params["w"] + params["b"][None]).sum()
-    >>> params = {"w": jnp.zeros((30, 20)), "b": jnp.zeros(20)}
+    ...     return jnp.tanh(x @ params["w"] + params["b"]).sum()
+    >>> params = {"w": jnp.zeros((30, 20)), "b": jnp.zeros((1, 20))}
     >>> gradient = factored_grad(loss)(params, jnp.ones((4, 30)))
     >>> [f.shape for f in gradient["w"].factors], gradient["b"].shape
-    ([(30, 4), (20, 4)], (20,))
+    ([(30, 4), (20, 4)], (1, 20))
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function, got a {type(loss).__name__}. Pass it uncalled.")
