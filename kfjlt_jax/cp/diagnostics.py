@@ -15,7 +15,7 @@ from kfjlt_jax._jax.steps import in_steps
 from kfjlt_jax._numerics import abs2, einsum
 from kfjlt_jax.cp.model import phase
 from kfjlt_jax.cp.result import Fit
-from kfjlt_jax.cp.tensors import as_tensor
+from kfjlt_jax.cp.tensors import as_tensor, check_fitted_to
 from kfjlt_jax.inputs.checks import check_fits, known_false
 from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.linalg.factorisations import pseudoinverse
@@ -154,11 +154,7 @@ def core_consistency(X: Any, cp: Any, *, mask: Any = None) -> jax.Array:
         )
     values, observed = (sparse, None) if sparse else as_tensor(X, mask)
     model = checked_cp(cp, "cp")
-    if model.shape != values.shape:
-        raise ValueError(
-            f"cp is a model of shape {model.shape}, but X has shape {values.shape}. "
-            "Pass the tensor that the model was fitted to."
-        )
+    check_fitted_to(model.shape, values.shape)
     rank = len(model.weights)
     check_fits(
         (rank,) * len(values.shape), model.weights.dtype, "The Tucker core", "Lower the rank."

@@ -16,7 +16,7 @@ from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, scaled
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.targets.base import khatri_rao_gram
-from kfjlt_jax.cp.tensors import as_tensor
+from kfjlt_jax.cp.tensors import as_tensor, check_fitted_to
 from kfjlt_jax.inputs.checks import as_size, known_false
 from kfjlt_jax.inputs.repeats import added_to_first
 from kfjlt_jax.multilinear.modes import without
@@ -87,11 +87,7 @@ def influence(X: Any, cp: Any, mode: int = 0, *, mask: Any = None) -> Influence:
         data: Any = found if stored else (_merged(found[0]), found[1])
     else:
         data = as_tensor(X, mask)
-    if model.shape != data[0].shape:
-        raise ValueError(
-            f"cp is a model of shape {model.shape}, but X has shape {data[0].shape}. "
-            "Pass the tensor that the model was fitted to."
-        )
+    check_fitted_to(model.shape, data[0].shape)
     result, finite = _influence(mode % order, stored, *data, model)
     if known_false(finite):
         raise ValueError("X or cp holds NaN or infinity. Pass mask=np.isfinite(X), as for the fit.")

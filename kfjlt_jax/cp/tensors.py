@@ -25,3 +25,11 @@ def as_tensor(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
     if observed is None or isinstance(observed, jax.Array):
         return values, observed
     return values, jax.device_put(observed)
+
+
+def check_fitted_to(model: tuple[int, ...], tensor: tuple[int, ...]) -> None:
+    if model != tensor:
+        raise ValueError(
+            f"cp is a model of shape {model}, but X has shape {tensor}. "
+            "Pass the tensor that the model was fitted to."
+        )

@@ -45,10 +45,11 @@ def as_cp(gradient: Node, read: Read) -> CP | None:
         if parts is None:
             return None
         waiting += [(own, (parts.change, *later)) for own in parts.inputs]
-        for own in parts.own:
-            term = functools.reduce(lambda term, change: term and change(term), later, own)  # type: ignore[arg-type, return-value]
-            if term is None:
-                return None
+        for term in parts.own:
+            for change in later:
+                if (changed := change(term)) is None:
+                    return None
+                term = changed
             terms.append(term)
             rank += least_size(term.components)
         if rank * sum(shape) >= math.prod(shape):

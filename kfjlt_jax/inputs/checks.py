@@ -77,6 +77,13 @@ def check_tensor_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"X has an empty mode: its shape is {shape}. Pass a tensor with entries.")
 
 
+def check_vectors(shape: tuple[int, ...]) -> None:
+    if not shape or shape[-1] == 0:
+        raise ValueError(
+            f"x must have shape (..., n) with n ≥ 1, got {shape}. Put vectors on the last axis."
+        )
+
+
 def check_not_traced(tree: Any, caller: str) -> None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
         raise TypeError(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import on_auto_axes, typed_spec
 from kfjlt_jax.inputs.arrays import as_array
-from kfjlt_jax.inputs.checks import as_size, check_fits
+from kfjlt_jax.inputs.checks import as_size, check_fits, check_vectors
 
 
 def fold(x: Any, order: int) -> jax.Array:
@@ -23,10 +23,7 @@ def fold(x: Any, order: int) -> jax.Array:
     (5, 4, 3)
     """
     x, order = as_array(x), as_size(order, "order")
-    if x.ndim == 0 or x.shape[-1] == 0:
-        raise ValueError(
-            f"x must have shape (..., n) with n ≥ 1, got {x.shape}. Put vectors on the last axis."
-        )
+    check_vectors(x.shape)
     return _fold(x, _balanced_shape(x.shape[-1], order))
 
 

@@ -25,7 +25,7 @@ from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import product, times
 from kfjlt_jax.inputs.arrays import as_array
-from kfjlt_jax.inputs.checks import as_key, as_penalty, as_size, check_fits
+from kfjlt_jax.inputs.checks import as_key, as_penalty, as_size, check_fits, check_vectors
 from kfjlt_jax.sketches.fourier import Draw, check_transformable
 from kfjlt_jax.sketches.nodes import Nodes, draw_nodes
 from kfjlt_jax.transforms.distributions import random_signs
@@ -122,21 +122,18 @@ def _drawn(layout: Layout, dtype: np.dtype, key: jax.Array) -> tuple[Any, ...]:
 def _features(layout: Layout, key: jax.Array, u: jax.Array, coef0: jax.Array) -> jax.Array:
     """Of rows `(count, n)`."""
     if layout.exact:
-        factors, weights = layout.monomials()
-        root = jnp.broadcast_to(
-            jnp.sqrt(coef0) if layout.constant else 0 * u[:, :1], u[:, :1].shape
-        )
-        z = jnp.concatenate([u, root], axis=1)
-        terms = product([weights.astype(u.dtype), *(take(z, [i]) for i in factors)])
-        return jnp.pad(terms, [(0, 0), (0, layout.m - len(weights))])
+        factors, roots = layout.monomials()
+        z = jnp.hstack([u, jnp.full_like(u[:, :1], jnp.sqrt(coef0))]) if layout.constant else u
+        terms = product([roots.astype(u.dtype), *(take(z, [i]) for i in factors)])
+        return jnp.pad(terms, [(0, 0), (0, layout.m - len(roots))])
     nodes, signs, hashes = for_each_key(functools.partial(_drawn, layout, u.dtype), key)
-    weights = jnp.array(layout.weights(coef0 if layout.constant else 0.0), u.dtype)  # type: ignore[assignment]
+    weights = jnp.array(layout.weights(coef0 if layout.constant else 0.0), u.dtype)
 
     def of_rows(u: jax.Array) -> jax.Array:
         uses = [u]
         if hashes:
             uses = [add_at(times(u, s), [i], [signs.size]) for i, s in zip(*hashes, strict=True)]
-        return sum_of_powers(nodes, jnp.asarray(weights), signs, jnp.stack(uses, axis=1))
+        return sum_of_powers(nodes, weights, signs, jnp.stack(uses, axis=1))
 
     return in_cache(of_rows, u, width=4 * signs.size)
 
@@ -179,10 +176,7 @@ def polynomial_features(
     [[125.0, 8.0], [8.0, 1.0]]
     """
     key, m, degree, x = as_key(key), as_size(m, "m"), as_size(degree, "degree"), as_array(x)
-    if not x.ndim or x.shape[-1] == 0:
-        raise ValueError(
-            f"x must have shape (..., n) with n ≥ 1, got {x.shape}. Put vectors on the last axis."
-        )
+    check_vectors(x.shape)
     if jnp.iscomplexobj(x):
         raise TypeError("x must be real, got complex values. Join its real and imaginary parts.")
     check_transformable(2 * m, "Use fewer features.")
