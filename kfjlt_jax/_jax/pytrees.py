@@ -14,11 +14,13 @@ _Class = TypeVar("_Class", bound=type)
 
 # Marks a dataclass field as part of the pytree's structure, and not one of its leaves.
 STATIC = {"static": True}
+# Marks one as no part of the pytree at all. It has its default in a rebuilt instance.
+DETACHED = {"detached": True}
 
 
 def pytree(cls: _Class) -> _Class:
-    """Register a dataclass. Its fields are children, unless their metadata is `STATIC`."""
-    fields = dataclasses.fields(cls)
+    """Register a dataclass. Its fields are children, unless their metadata says otherwise."""
+    fields = [field for field in dataclasses.fields(cls) if not field.metadata.get("detached")]
     static = [field.name for field in fields if field.metadata.get("static")]
     children = [field.name for field in fields if field.name not in static]
 

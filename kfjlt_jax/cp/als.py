@@ -1,17 +1,14 @@
 """`cp_als`: the public face of the solver."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
-from kfjlt_jax._jax.manual import as_if_alone
-from kfjlt_jax.cp import solver
-from kfjlt_jax.cp.inputs import checked_call
-from kfjlt_jax.cp.recipes import make_plan
+from kfjlt_jax.cp.fitting import checked_task, fit
 from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.inputs.checks import as_key, as_penalty, as_size
 
 
 def cp_als(
@@ -34,6 +31,10 @@ def cp_als(
     gradient: str = "auto",
     search: bool | None = None,
     progress: bool = False,
+    loss: str | Callable[[jax.Array, jax.Array], jax.Array] = "squared",
+    entry_weights: Any = None,
+    constraints: Mapping[int, str | Callable[[jax.Array], jax.Array]] | None = None,
+    symmetric: Sequence[int] = (),
 ) -> Fit:
     """Fit a CP model of `rank` components to `X` by sketched alternating least squares.
 
@@ -67,7 +68,7 @@ def cp_als(
             By default "svd", and for a small or sparse tensor with a mask "random" as well.
         l2: Adds `l2 * ‖weights‖²` to the squared error, the columns being unit vectors.
         mask: True where `X` was observed. It may broadcast. For a sparse tensor, "stored" makes
-            the other entries missing and not zero.
+            the other entries missing and not zero. With "nan", NaN entries are missing.
         nonnegative: True, or the modes whose factors must be nonnegative.
         fixed_modes: Modes kept as `init` gave them.
         n_starts: Starts to try. The best is returned; a given `init` is the first.
@@ -77,13 +78,21 @@ def cp_als(
         search: Whether to look for lost components. By default a fit does, unless its work, a
             mode or the way to its derivative is fixed.
         progress: Whether to show a progress bar.
+        loss: "squared", "poisson" for counts, "gamma" for noise in proportion to the data,
+            "bernoulli" for yes-or-no data, "huber" for outliers, or an elementwise `f(x, m)`.
+        entry_weights: Nonnegative numbers that multiply each entry's loss. They broadcast as a mask
+            does. With `mask="stored"`, one for each stored entry.
+        constraints: Maps a mode to "nonnegative", "unimodal", "orthogonal", or a function that
+            projects a factor `(n, rank)` on a set that is closed under scaling its columns.
+        symmetric: Modes that share one factor.
     """
-    traits, options, arrays = checked_call(
-        key, X, rank, init, l2, mask, sketch=sketch, sketch_size=sketch_size, resample=resample,
-        max_sweeps=max_sweeps, tol=tol, polish=polish, nonnegative=nonnegative,
-        fixed_modes=fixed_modes, n_starts=n_starts, gradient=gradient, search=search,
-        progress=progress,
+    key, rank, l2 = as_key(key), as_size(rank, "rank"), as_penalty(l2)
+    task = checked_task(
+        X, rank, mask=mask, loss=loss, entry_weights=entry_weights, nonnegative=nonnegative,
+        constraints=constraints, symmetric=symmetric,
     )  # fmt: skip
-    return as_if_alone(
-        functools.partial(solver.fit, make_plan(traits, options), options.rank), arrays
-    )
+    return fit(
+        key, task, rank, l2, init=init, sketch=sketch, sketch_size=sketch_size, resample=resample,
+        max_sweeps=max_sweeps, tol=tol, polish=polish, fixed_modes=fixed_modes, n_starts=n_starts,
+        gradient=gradient, search=search, progress=progress,
+    )  # fmt: skip

@@ -56,6 +56,10 @@ def checked_call(
     """The arguments of a fit, checked. The cheap checks come first."""
     key, rank, l2 = as_key(key), as_size(rank, "rank"), as_penalty(l2)
     data, traits = describe(X, mask)
+    if traits.gaps:
+        raise ValueError(
+            "A sparse tensor with mask='nan' has no stepwise fit. Call cp_als, with init= to resume."
+        )
     return traits, *checked_fit(key, data, traits, rank, init, l2, **given)
 
 
@@ -71,6 +75,11 @@ def checked_fit(
     l2 = l2.astype(real_dtype(data.dtype))
     l2 = l2 * data.weight if isinstance(data, Stored) else l2  # as its squared error is
     return options, Arrays(key, data, init, l2)
+
+
+def entry_weight(data: Whole | Compressed) -> jax.Array | float:
+    """How many times the target's squared error counts each entry."""
+    return data.weight if isinstance(data, Stored) else 1.0
 
 
 @Quick
@@ -110,28 +119,28 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
             )
         return model, Traits(model.shape, jnp.iscomplexobj(model[0]), factored=True)
     if found := sparse_entries(X, "X"):
-        x, stored = found[0], _is_stored(mask)
+        x, kind = found[0], _sparse_mask(mask)
         check_tensor_shape(x.shape)
-        kinds = jnp.iscomplexobj(x.values), stored, is_sharded(x.values)
-        return found, Traits(x.shape, *kinds, nonzeros=len(x.values))
-    if isinstance(mask, str):
+        kinds = jnp.iscomplexobj(x.values), kind == "stored", is_sharded(x.values)
+        return found, Traits(x.shape, *kinds, nonzeros=len(x.values), gaps=kind == "nan")
+    if isinstance(mask, str) and mask != "nan":
         raise TypeError(
             f"mask must be an array for a dense tensor, got {mask!r}. Pass True where X was "
-            "observed, or pass the observed entries as a kf.Sparse with mask='stored'."
+            "observed, 'nan', or the observed entries as a kf.Sparse with mask='stored'."
         )
     values, mask = as_tensor(X, mask)
     traits = Traits(values.shape, jnp.iscomplexobj(values), mask is not None, is_sharded(values))
     return (values, mask), traits
 
 
-def _is_stored(mask: Any) -> bool:
-    if mask is not None and not (isinstance(mask, str) and mask == "stored"):
+def _sparse_mask(mask: Any) -> str | None:
+    if mask is not None and not (isinstance(mask, str) and mask in ("stored", "nan")):
         given = repr(mask) if isinstance(mask, str) else f"a {type(mask).__name__}"
         raise TypeError(
-            f"The mask of a sparse tensor must be None or 'stored', got {given}. List every "
-            "observed entry in X, zeros included, and pass mask='stored'."
+            f"The mask of a sparse tensor must be None or 'stored' or 'nan', got {given}. List the "
+            "observed entries and pass mask='stored', or store NaN at the gaps and pass mask='nan'."
         )
-    return mask is not None
+    return mask
 
 
 def sparse_data(found: tuple[Sparse, Any], traits: Traits, options: Options) -> Whole:
@@ -141,8 +150,8 @@ def sparse_data(found: tuple[Sparse, Any], traits: Traits, options: Options) -> 
         if jnp.isfinite(x.values).all():
             raise ValueError(f"The norm of X overflows {data.dtype}. Divide X by a constant.")
         raise ValueError(
-            "X holds NaN or infinity. Leave such entries out, and pass mask='stored' if every "
-            "entry that is not stored is missing."
+            "X holds NaN or infinity. Pass mask='nan' if NaN marks a gap among the zeros, or leave "
+            "such entries out and pass mask='stored' if every entry that is not stored is missing."
         )
     return with_fibres(data, x) if choose_sketch(traits, options).sampled else data
 
@@ -166,7 +175,7 @@ def finite_data(data: Any, traits: Traits) -> Whole | Compressed:
         where = "at an observed entry" if traits.masked else "and there is no mask"
         raise ValueError(
             f"X holds NaN or infinity {where}. To treat such entries as missing, pass "
-            "mask=np.isfinite(X)."
+            "mask='nan' or mask=np.isfinite(X)."
         )
     return target
 

@@ -43,6 +43,7 @@ class Traits:
     compressed_rows: int | None = None
     nonzeros: int | None = None  # of a sparse tensor
     factored: bool = False
+    gaps: bool = False  # whether NaN among a sparse tensor's entries is missing
 
     @property
     def sparse(self) -> bool:
@@ -231,7 +232,7 @@ def _refuse_other_spellings(value: Any, name: str) -> None:
     raise TypeError(f"{name} must list modes by their integer numbers, got {value!r}. Pass {fix}.")
 
 
-def _modes(value: Any, name: str, order: int) -> tuple[int, ...]:
+def as_modes(value: Any, name: str, order: int) -> tuple[int, ...]:
     _refuse_other_spellings(value, name)
     listed = list(value) if isinstance(value, set | frozenset) else value
     if listed is None or (hasattr(listed, "__len__") and len(listed) == 0):
@@ -253,12 +254,12 @@ def nonnegative_modes(nonnegative: Any, order: int) -> tuple[int, ...]:
             f"nonnegative must be a bool or a list of modes, got {nonnegative}. "
             f"For that one mode pass [{nonnegative}]."
         )
-    return _modes(nonnegative, "nonnegative", order)
+    return as_modes(nonnegative, "nonnegative", order)
 
 
 def _free_modes(traits: Traits, start: str, fixed_modes: Any, nonnegative: Any) -> Modes:
     order = len(traits.shape)
-    fixed = _modes(fixed_modes, "fixed_modes", order)
+    fixed = as_modes(fixed_modes, "fixed_modes", order)
     free = tuple(mode for mode in range(order) if mode not in fixed)
     if fixed and start != "given":
         raise ValueError(

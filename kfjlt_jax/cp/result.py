@@ -3,7 +3,9 @@
 import dataclasses
 import enum
 import functools
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import numpy as np
 from kfjlt_jax import printing
 from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.export import exportable
-from kfjlt_jax._jax.pytrees import STATIC, pytree
+from kfjlt_jax._jax.pytrees import DETACHED, STATIC, pytree
 from kfjlt_jax._numerics import einsum, gram_of, safe_divide, safe_norm
 from kfjlt_jax.structured import CP
 
@@ -43,6 +45,8 @@ class Fit:
             value after the stop.
         status: A `Status`. Where it is `NONFINITE`, the model and the errors are NaN.
         sketch: The name of the sketch that was used. It is static.
+        loss: The weighted sum of the loss over the observed entries. A plain least-squares fit
+            has no leaf for it, so there it is NaN once JAX has rebuilt the fit from its leaves.
     """
 
     cp: CP
@@ -51,6 +55,8 @@ class Fit:
     history: jax.Array
     status: jax.Array
     sketch: str = dataclasses.field(metadata=STATIC)
+    # Serialised exports fix the leaves of this class.
+    loss: jax.Array | float = dataclasses.field(default=math.nan, metadata=DETACHED)
 
     @property
     def cancellation(self) -> jax.Array:
@@ -67,6 +73,7 @@ class Fit:
         except (AttributeError, IndexError, TypeError, ValueError):
             return printing.fields(self)
         rows = {
+            **self._loss_row(),
             "rel_error": printing.numbers(self.rel_error, ".4g"),
             "status": printing.counted(self.status, {s.value: s.name for s in Status}),
             "n_sweeps": printing.numbers(self.n_sweeps, ".0f"),
@@ -75,6 +82,9 @@ class Fit:
         }
         title = f"{printing.subject('Fit', batch)} of rank {rank} to a tensor of"
         return printing.block(f"{title} {printing.size(shape)}", rows, self._remarks())
+
+    def _loss_row(self) -> dict[str, Any]:
+        return {}
 
     def _remarks(self) -> Iterator[str]:
         weights, status = printing.values(self.cp.weights), printing.values(self.status)
@@ -90,10 +100,36 @@ class Fit:
                 f"{ratios[cancelling].max():.3g}): do not read them singly. Try l2=1e-4 or "
                 "nonnegative=True."
             )
-        if (zero := weights <= np.finfo(weights.dtype).eps * weights.max(-1, keepdims=True)).any():
+        sizes = np.abs(weights)
+        if (zero := sizes <= np.finfo(sizes.dtype).eps * sizes.max(-1, keepdims=True)).any():
             count = f"{'up to ' * (zero.ndim > 1)}{zero.sum(-1).max()} of {zero.shape[-1]}"
             where = printing.share(zero.any(-1))
             yield f"Components are zero{where} ({count}): a lower rank will do."
+
+
+@exportable
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FitWithLoss(Fit):
+    """A fit by Newton sweeps, whose `loss` is a leaf."""
+
+    loss: jax.Array | float = math.nan
+
+    def _loss_row(self) -> dict[str, Any]:
+        return {"loss": printing.numbers(self.loss, ".7g")}
+
+
+def status_of(converged: jax.Array, l2: jax.Array, checked: Any) -> tuple[jax.Array, jax.Array]:
+    """The status, and a factor for the results: NaN unless all that is `checked` is finite.
+
+    Multiplying spoils the derivatives too, where selecting would make them a plausible zero.
+    """
+    finite = l2 >= 0
+    for x in jax.tree.leaves(checked):
+        finite &= jnp.isfinite(x).all()
+    status = jnp.where(converged, Status.CONVERGED.value, Status.MAX_SWEEPS.value)
+    status = jnp.where(finite, status, Status.NONFINITE.value).astype(jnp.int32)
+    return status, jnp.where(finite, 1, jnp.nan).astype(l2.dtype)
 
 
 @bounded_jit

@@ -22,7 +22,7 @@ from kfjlt_jax.cp.inputs import Arrays
 from kfjlt_jax.cp.model import Model, from_cp, to_cp
 from kfjlt_jax.cp.prepare import as_it_is
 from kfjlt_jax.cp.recipes import Plan
-from kfjlt_jax.cp.result import Fit, Status
+from kfjlt_jax.cp.result import Fit, status_of
 from kfjlt_jax.cp.stages import progress
 from kfjlt_jax.cp.stages.search import Rounds
 from kfjlt_jax.cp.stages.state import Prepared, State, blank_state, follow
@@ -138,15 +138,8 @@ def _result(plan: Plan, state: State, tensor: Prepared, arrays: Arrays) -> Fit:
     # The error is computed from the factors, so it shows what they hold.
     weights = state.model.weights * tensor.scale
     checked = (weights, state.error, state.history[-1], tensor.whole.total, arrays.init)
-    finite = arrays.l2 >= 0
-    for x in jax.tree.leaves(checked):
-        finite &= jnp.isfinite(x).all()
-    # Multiplying spoils the derivatives too, where selecting would make them a plausible zero.
-    spoil = jnp.where(finite, 1, jnp.nan).astype(state.error.dtype)
+    status, spoil = status_of(state.settled & ~state.cut_short, arrays.l2, checked)
     spoiled = (state.model, arrays.init, state.error, state.history)
     model, init, error, history = jax.tree.map(lambda x: scaled(x, spoil), spoiled)
-    converged = state.settled & ~state.cut_short
-    status = jnp.where(converged, Status.CONVERGED.value, Status.MAX_SWEEPS.value)
-    status = jnp.where(finite, status, Status.NONFINITE.value).astype(jnp.int32)
     cp = public_model(plan.modes, tensor.scale, model, init)
     return Fit(cp, error, state.sweeps, history, status, plan.sketch)

@@ -31,6 +31,12 @@ from kfjlt_jax.sparse import Sparse
 
 def as_entries(x: Sparse, present: jax.Array | None, stored: bool) -> Entries:
     """The target for `x`. Only the entries that are `present` count, if that is given."""
+    parts, first, orders = sorted_entries(x, present, stored)
+    return _laid_out(stored, parts, x, present, first, orders)
+
+
+def sorted_entries(x: Sparse, present: jax.Array | None, stored: bool) -> tuple[int, Any, Any]:
+    """The number of parts, the first entry at each one's index, and their order in each mode."""
     indices = known(x.indices)
     first = first_of_equals(indices)
     if stored and isinstance(first, np.ndarray) and present is None:
@@ -43,7 +49,7 @@ def as_entries(x: Sparse, present: jax.Array | None, stored: bool) -> Entries:
     place = placement_of(x.values) or placement_of(x.indices)
     parts = place.shards(0) if place else 1
     orders, first = jax.tree.map(jnp.asarray, (slice_orders(indices, parts), first))
-    return _laid_out(stored, parts, x, present, first, orders)
+    return parts, first, orders
 
 
 @functools.partial(Quick, static=2)
@@ -51,7 +57,7 @@ def _laid_out(stored: bool, parts: int, *arrays: Any) -> Entries:
     # XLA would spend minutes on folding constant indices.
     x, present, first, orders = lax.optimization_barrier(arrays)
     shape, spec = x.shape, typed_spec(x.values)[:1]
-    merged = functools.partial(_merged, stored, parts)
+    merged = functools.partial(merged_parts, stored, parts)
     indices, values, seen = on_auto_axes(merged, x, present, first, out_spec=spec)
     sizes = functools.partial(_sizes, stored, shape)
     root, scale, total, counts = on_auto_axes(sizes, indices, values, seen)
@@ -69,7 +75,7 @@ def _laid_out(stored: bool, parts: int, *arrays: Any) -> Entries:
     return Stored(*fields, weights[0], root**2, *counts) if stored else Entries(*fields)
 
 
-def _merged(stored: bool, parts: int, x: Sparse, present: Any, first: Any) -> Any:
+def merged_parts(stored: bool, parts: int, x: Sparse, present: Any, first: Any) -> Any:
     """Indices, values and 0/1 flags in parts, with each repeated entry added to the `first`."""
     values, real = x.values, real_dtype(x.values.dtype)
     seen = jnp.ones_like(values, real) if present is None else present.astype(real)

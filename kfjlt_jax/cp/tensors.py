@@ -17,8 +17,8 @@ def as_tensor(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
     Entries that the mask hides may hold anything, NaN and infinity included.
     """
     check_not_a_table(X)
-    mask = aligned(mask, X)
     values, hidden = checked_contents(X, "X")
+    mask = values == values if isinstance(mask, str) and mask == "nan" else aligned(mask, X)
     check_tensor_shape(values.shape)
     observed = observed_entries(mask, hidden, values.shape)
     values = on_device(values, "X", observed)

@@ -20,7 +20,7 @@ def observed_entries(mask: Any, hidden: np.ndarray | None, shape: tuple[int, ...
     if mask is not None:
         # Where a condition such as np.isfinite(X) is itself masked or NA, X was not observed.
         masks.append(checked_contents(mask, "mask", missing=False).values)
-        _check_broadcasts(masks[-1].shape, shape)
+        check_broadcasts(masks[-1].shape, shape, "mask")
     if not masks:
         return None
     if isinstance(masks[-1], jax.Array) and masks[-1].dtype == bool and hidden is None:
@@ -32,8 +32,8 @@ def observed_entries(mask: Any, hidden: np.ndarray | None, shape: tuple[int, ...
         observed, binary, some = _joined(masks)
     if known_false(binary):
         raise ValueError(
-            "mask must be boolean or hold only 0 and 1: weights are not supported. "
-            "Pass a condition, such as ~np.isnan(X)."
+            "mask must be boolean or hold only 0 and 1. Pass a condition, such as ~np.isnan(X), "
+            "and give cp_als any weights as entry_weights."
         )
     if known_false(some):
         raise ValueError("The mask hides every entry. It must be True where X was observed.")
@@ -53,10 +53,10 @@ def _joined(masks: list[Any]) -> tuple[Any, Any, Any]:
 _joined_on_device = bounded_jit(promoting(_joined))
 
 
-def _check_broadcasts(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+def check_broadcasts(given: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:
     sizes = zip(given[::-1], shape[::-1], strict=False)
     if len(given) > len(shape) or any(n not in (1, needed) for n, needed in sizes):
         raise ValueError(
-            f"mask must broadcast to the shape of X, {shape}, got {given}. "
+            f"{name} must broadcast to the shape of X, {shape}, got {given}. "
             "Give it an axis of length 1 for each mode along which it repeats."
         )

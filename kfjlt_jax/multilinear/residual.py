@@ -26,6 +26,13 @@ from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.products import contract_end, halves, outer_rows
 
 
+def formed_model(factors: Factors, beside: jax.Array) -> jax.Array:
+    """The sum of the rows' outer products, split between devices as the tensor `beside` it is."""
+    longest = max(range(beside.ndim), key=beside.shape.__getitem__)
+    left, right = replicated((outer_rows(without(factors, longest)), factors[longest]), beside)
+    return jnp.moveaxis(contract(left, right, (0,), (0,)), -1, longest)
+
+
 class Difference(NamedTuple):
     """`tensor` / `scale` − the sum of the `factors`' outer products, or 0 where `mask` is false."""
 
@@ -35,11 +42,7 @@ class Difference(NamedTuple):
     mask: jax.Array | None = None
 
     def formed(self) -> jax.Array:
-        longest = max(range(self.tensor.ndim), key=self.tensor.shape.__getitem__)
-        sides = outer_rows(without(self.factors, longest)), self.factors[longest]
-        left, right = replicated(sides, self.tensor)
-        model = jnp.moveaxis(contract(left, right, (0,), (0,)), -1, longest)
-        return self._less(model, lambda x: x)
+        return self._less(formed_model(self.factors, self.tensor), lambda x: x)
 
     def chunks(self) -> Callable[[Cut], jax.Array]:
         """From a `Cut` of the balanced unfolding to that part of the difference."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -61,21 +62,8 @@ class Masked(Dense):
 
     def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
         ridge = _scarcity(self.share, math.prod(self.shape) / sum(self.shape), factors)
-        grams = determined(self._slice_grams(factors, mode))
+        grams = determined(slice_grams(lambda rows: self._mask_product(rows, mode), factors))
         return Equations(grams, self.mttkrp(factors, mode), ridge)
-
-    def _slice_grams(self, factors: Factors, mode: int) -> jax.Array:
-        """Each slice's Gram matrix: the mask contracted with products of two components."""
-        rank = len(factors[0])
-        if rank * (rank + 1) // 2 * max(unfolded(self.shape)) <= max(self.mask.size, 2**24):
-            pairs = tuple(_upper_pairs(f, 0) for f in factors)  # one pass can take them all
-            return _from_upper_pairs(self._mask_product(pairs, mode), rank)
-
-        @jax.checkpoint
-        def row(r: jax.Array) -> jax.Array:
-            return self._mask_product(tuple(f[r, None].conj() * f for f in factors), mode)
-
-        return jnp.moveaxis(lax.map(row, jnp.arange(rank)), -1, 0)
 
     def less(self, model: Model) -> Difference:
         return super().less(model)._replace(mask=self.mask)
@@ -129,6 +117,20 @@ class MaskedSample(NamedTuple):
 
     def residual(self, model: Model, mode: int) -> jax.Array:
         return jnp.sum(kept(self.seen, self.whole.squares(model, mode)))
+
+
+def slice_grams(mttkrp: Callable[[Factors], jax.Array], factors: Factors) -> jax.Array:
+    """Each slice's Gram matrix, from the `mttkrp` of a mask with products of two components."""
+    rank, shape = len(factors[0]), tuple(rows.shape[1] for rows in factors)
+    if rank * (rank + 1) // 2 * max(unfolded(shape)) <= max(math.prod(shape), 2**24):
+        pairs = tuple(_upper_pairs(f, 0) for f in factors)  # one pass can take them all
+        return _from_upper_pairs(mttkrp(pairs), rank)
+
+    @jax.checkpoint
+    def row(r: jax.Array) -> jax.Array:
+        return mttkrp(tuple(f[r, None].conj() * f for f in factors))
+
+    return jnp.moveaxis(lax.map(row, jnp.arange(rank)), -1, 0)
 
 
 def determined(grams: jax.Array) -> jax.Array:

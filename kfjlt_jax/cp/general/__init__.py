@@ -1,0 +1,1 @@
+"""Fits under other losses, entry weights and constraints, by alternating Newton steps."""

@@ -1,0 +1,1 @@
+"""The sets that a factor may be held to."""

@@ -1,0 +1,1 @@
+"""What a Newton sweep reads: dense or listed entries, or a least-squares target."""
