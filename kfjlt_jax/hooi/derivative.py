@@ -1,13 +1,14 @@
 """The derivative of the optimum that a fit reached, by the implicit function theorem.
 
-The bases maximise the core's norm. Their slope stays zero as the tensor changes, so they move by
-Newton's step against the change of slope. Within its span each basis turns so that the core keeps
-the form of an HOSVD. Nothing of the way to the optimum is needed.
+The error's gradient stays zero as the tensor changes, so the model moves by Newton's step against
+the change of gradient. Within its span each basis turns so that the core keeps the form of an
+HOSVD. Nothing of the way to the optimum is needed.
 """
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +17,29 @@ from jax.flatten_util import ravel_pytree
 
 from kfjlt_jax._numerics import diagonal, gram_of, matmul, safe_divide, scaled
 from kfjlt_jax.hooi.finder import as_tucker
+from kfjlt_jax.hooi.masked import Gapped
 from kfjlt_jax.hooi.model import Model, peaks, squares, unfolded
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source, core_of
 from kfjlt_jax.hooi.sweeps import beside
 from kfjlt_jax.kronecker import mode_products
-from kfjlt_jax.multilinear.coordinates import Bases, Identity
+from kfjlt_jax.multilinear.coordinates import Bases, identities
 from kfjlt_jax.multilinear.damped import damped_solve
-from kfjlt_jax.multilinear.modes import Factors
 
 _FAINT = 100  # in roundings: a direction weaker than this is the solver's choice, and stays put
 
 
+class _Change(NamedTuple):
+    """How an optimum changes, before its bases turn."""
+
+    moves: Bases  # out of their spans
+    core: jax.Array
+    total: jax.Array  # the tensor's squared norm
+    lost: jax.Array  # the squared error: at an optimum only its direct dependence counts
+
+
 @jax.custom_jvp
-def with_derivative(fit: TuckerFit, source: Source, values: Any) -> TuckerFit:
+def with_derivative(fit: TuckerFit, source: Source | Gapped, values: Any) -> TuckerFit:
     """`fit`, with its derivative by the `values` of the `source`. Neither carries one itself."""
     return fit
 
@@ -37,79 +47,120 @@ def with_derivative(fit: TuckerFit, source: Source, values: Any) -> TuckerFit:
 @with_derivative.defjvp
 def _with_derivative_jvp(primals: Any, tangents: Any) -> tuple[TuckerFit, TuckerFit]:
     fit, (_, source, values), dots = with_derivative(*primals), primals, tangents[2]
-    unit = 1 / source.scale
     bases = {k: factor.T for k, factor in enumerate(fit.tucker.factors) if factor is not None}
-    model = Model(scaled(fit.tucker.core, unit), tuple(map(Identity, source.shape)))
+    model = Model(scaled(fit.tucker.core, 1 / source.scale), identities(fit.tucker.shape))
     model = model.with_matrices(bases)
 
-    def holding(values: Any) -> Source:
-        return dataclasses.replace(source, values=values)  # type: ignore[type-var]
-
-    def core(values: Any, bases: Bases) -> jax.Array:
-        return core_of(holding(values), model.with_matrices(bases).bases)
-
-    moves = _moves(core, model, values, dots)
-    direct = jax.jvp(lambda values: core(values, bases), (values,), (dots,))[1]
-    moved = direct + jax.jvp(functools.partial(core, values), (bases,), (moves,))[1]
-    turns = {k: _turn(model, moved, move, k) for k, move in moves.items()}
+    of_source = _with_gaps if isinstance(source, Gapped) else _with_no_gaps
+    total, change = of_source(source, model, values, dots)
+    turns = {k: _turn(model, change.core, move, k) for k, move in change.moves.items()}
     turned = (mode_products(model.core, {k: turn.conj()}) for k, turn in turns.items())
-    core_dot = scaled(sum(turned, moved), source.scale)
-    bases_dot = {k: moves[k] + matmul(turns[k], basis) for k, basis in bases.items()}
-
-    # At an optimum only its direct dependence on the tensor moves the error.
-    total, total_dot = jax.jvp(lambda values: holding(values).squared_norm(), (values,), (dots,))
-    inner, error = jnp.sum((model.core.conj() * direct).real), fit.rel_error
-    error_dot = safe_divide((1 - error**2) * total_dot / 2 - inner, error * total)
+    core_dot = scaled(sum(turned, change.core), source.scale)
+    bases_dot = {k: change.moves[k] + matmul(turns[k], basis) for k, basis in bases.items()}
+    error = fit.rel_error
+    error_dot = safe_divide(change.lost - error**2 * change.total, 2 * error * total)
     return fit, TuckerFit(
         as_tucker(Model(core_dot, model.with_matrices(bases_dot).bases)), error_dot
     )
 
 
-def _moves(core: Any, model: Model, values: Any, dots: Any) -> Bases:
-    """How each basis leaves its span as the `values` change by `dots`."""
-    if not (modes := list(model.matrices)):
-        return {}
-    eps, bases = float(jnp.finfo(model.core.dtype).eps), list(model.matrices.values())
-    grams = [gram_of(unfolded(model.core, mode)) for mode in modes]
-    strengths = [jnp.sqrt(diagonal(lax.stop_gradient(gram)))[:, None] for gram in grams]
-    seen = [own > _FAINT * eps * own.max() for own in strengths]
-    weights = [
-        safe_divide(jnp.ones_like(s), jnp.where(m, s, 0))
-        for s, m in zip(strengths, seen, strict=True)
-    ]
-    parts = (lambda x: (x.real, x.imag)) if jnp.iscomplexobj(model.core) else (lambda x: (x,))
-    zero, unravel = ravel_pytree([parts(jnp.zeros_like(basis)) for basis in bases])
+class _Chart:
+    """Coordinates for the moves of a model's bases, in which the Hessian is near the identity."""
 
-    def as_moves(step: jax.Array) -> Factors:
-        """Weighted so, the Hessian is the identity less the pull of what the model leaves out."""
-        rows = (lax.complex(*own) if len(own) > 1 else own[0] for own in unravel(step))
-        return tuple(map(scaled, map(beside, rows, bases), weights))
+    def __init__(self, model: Model) -> None:
+        eps, self._bases = float(jnp.finfo(model.core.dtype).eps), model.matrices
+        self.grams = {k: gram_of(unfolded(model.core, k)) for k in self._bases}
 
-    def loss(values: Any, step: jax.Array) -> jax.Array:
+        def strengths(gram: jax.Array) -> jax.Array:
+            own = jnp.sqrt(diagonal(lax.stop_gradient(gram)))[:, None]
+            return jnp.where(own > _FAINT * eps * own.max(), own, 0)
+
+        self._strengths = jax.tree.map(strengths, self.grams)
+
+    def moves(self, step: Bases) -> Bases:
+        weights = jax.tree.map(lambda s: safe_divide(jnp.ones_like(s), s), self._strengths)
+        return jax.tree.map(scaled, jax.tree.map(beside, step, self._bases), weights)
+
+    def idle(self, step: Bases, moves: Bases) -> jax.Array:
+        """The squared norm of what moves nothing, which gets a unit curvature."""
+        parts = (squares(step[k]) - squares(scaled(moves[k], self._strengths[k])) for k in step)
+        return sum(parts)  # type: ignore[return-value]
+
+
+def _moved(model: Model, moves: Bases) -> Model:
+    return model.with_matrices(jax.tree.map(jnp.add, model.matrices, moves))
+
+
+def _with_no_gaps(source: Any, model: Model, values: Any, dots: Any) -> tuple[jax.Array, _Change]:
+    """The core is the tensor's coordinates, and the bases maximise its norm."""
+    chart = _Chart(model)
+
+    def holding(values: Any) -> Source:
+        return dataclasses.replace(source, values=values)
+
+    def core(values: Any, bases: Bases) -> jax.Array:
+        return core_of(holding(values), model.with_matrices(bases).bases)
+
+    def loss(values: Any, step: Bases) -> jax.Array:
         """Minus half the squared norm of the projection on the moved bases, to second order."""
-        moves = as_moves(step)
-        stretch = sum(
-            jnp.sum((gram_of(m) * g.conj()).real) for m, g in zip(moves, grams, strict=True)
-        )
-        # The steps that move nothing get a unit curvature.
-        idle = squares(step) - sum(map(squares, map(scaled, moves, strengths)))
-        moved = dict(zip(modes, map(jnp.add, bases, moves), strict=True))
-        return (stretch + idle - squares(core(values, moved))) / 2
+        moves = chart.moves(step)
+        stretch = sum(jnp.sum((gram_of(moves[k]) * chart.grams[k].conj()).real) for k in moves)
+        kept = squares(core(values, _moved(model, moves).matrices))
+        return (stretch + chart.idle(step, moves) - kept) / 2
 
-    slope = jax.grad(loss, argnums=1)
-    slope_dot = jax.jvp(lambda values: slope(values, zero), (values,), (dots,))[1]
-    hessian = jax.linearize(functools.partial(slope, values), zero)[1]
+    bases = model.matrices
+    moves = chart.moves(_newton_step(loss, bases, values, dots)) if bases else {}
+    direct = jax.jvp(lambda values: core(values, bases), (values,), (dots,))[1]
+    moved = direct + jax.jvp(functools.partial(core, values), (bases,), (moves,))[1]
+    total, total_dot = jax.jvp(lambda values: holding(values).squared_norm(), (values,), (dots,))
+    lost_dot = total_dot - 2 * jnp.sum((model.core.conj() * direct).real)
+    return total, _Change(moves, moved, total_dot, lost_dot)
+
+
+def _with_gaps(tensor: Gapped, model: Model, values: Any, dots: Any) -> tuple[jax.Array, _Change]:
+    """The core is an unknown like the bases."""
+    chart, share = _Chart(model), tensor.share
+
+    def lost(values: Any, model: Model) -> jax.Array:
+        return squares(tensor._replace(values=values).difference(model.formed()))
+
+    def loss(values: Any, step: tuple[jax.Array, Bases]) -> jax.Array:
+        moves = chart.moves(step[1])
+        moved = Model(model.core + step[0], _moved(model, moves).bases)
+        return (lost(values, moved) / share + chart.idle(step[1], moves)) / 2
+
+    def norms(values: Any) -> tuple[jax.Array, jax.Array]:
+        return squares(scaled(values, 1 / tensor.scale)), lost(values, model)
+
+    core_dot, step = _newton_step(loss, (model.core, model.matrices), values, dots)
+    (total, _), norm_dots = jax.jvp(norms, (values,), (dots,))
+    return total, _Change(chart.moves(step), core_dot, *norm_dots)
+
+
+def _newton_step(loss: Callable[[Any, Any], jax.Array], like: Any, values: Any, dots: Any) -> Any:
+    """How the minimum of `loss(values, step)`, at a zero step `like` this, follows the `dots`."""
+    leaves, tree = jax.tree.flatten(like)
+    parts = (lambda x: (x.real, x.imag)) if jnp.iscomplexobj(leaves[0]) else (lambda x: (x,))
+    zero, unravel = ravel_pytree([parts(jnp.zeros_like(leaf)) for leaf in leaves])
+
+    def as_step(flat: jax.Array) -> Any:
+        joined = (lax.complex(*own) if own[1:] else own[0] for own in unravel(flat))
+        return jax.tree.unflatten(tree, joined)
+
+    gradient = jax.grad(lambda values, flat: loss(values, as_step(flat)), argnums=1)
+    gradient_dot = jax.jvp(lambda values: gradient(values, zero), (values,), (dots,))[1]
+    hessian = jax.linearize(functools.partial(gradient, values), zero)[1]
     # Where a singular value at the rank is repeated, the Hessian is singular.
-    least = eps**0.5
+    least = float(jnp.finfo(zero.dtype).eps) ** 0.5
     probe = jnp.cos(jnp.arange(len(zero), dtype=zero.dtype) ** 1.5)
 
     def solve(times: Any, rhs: jax.Array) -> jax.Array:
         return damped_solve(times, lambda _: lambda x: x, probe, rhs)
 
-    step = lax.custom_linear_solve(
-        lambda x: hessian(x) + least * x, slope_dot, solve, symmetric=True
+    flat = lax.custom_linear_solve(
+        lambda x: hessian(x) + least * x, gradient_dot, solve, symmetric=True
     )
-    return dict(zip(modes, as_moves(-step), strict=True))
+    return as_step(-flat)
 
 
 def _turn(model: Model, core_dot: jax.Array, move: jax.Array, mode: int) -> jax.Array:

@@ -11,6 +11,7 @@ from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import safe_divide, safe_sqrt, scaled
 from kfjlt_jax.hooi.model import Model, canonical, lost_by_pythagoras
 from kfjlt_jax.hooi.result import TuckerFit
+from kfjlt_jax.multilinear.coordinates import Bases
 from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.structured import Tucker
 
@@ -29,8 +30,8 @@ class Finder(abc.ABC):
         return float(np.finfo(self.dtype).eps)
 
     @abc.abstractmethod
-    def search(self, ranks: Shape, kept: Shape = ()) -> Model:
-        """A wider model, led by nearly the best one of these `ranks`. `kept` modes stay whole."""
+    def search(self, ranks: Shape, kept: Shape, init: Bases) -> Model:
+        """A wider model, led by nearly the best one of these `ranks`: see `sweeps.search`."""
 
     @abc.abstractmethod
     def residual(self, model: Model) -> jax.Array:

@@ -6,30 +6,36 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.memory import memory_bytes, on_cpu
 from kfjlt_jax._jax.placement import is_sharded, on_auto_axes, placement_of, typed_spec
+from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source
 from kfjlt_jax.hooi.sources.blocks import Blocks
-from kfjlt_jax.hooi.sources.checks import check_norm, complete
+from kfjlt_jax.hooi.sources.checks import check_norm
 from kfjlt_jax.hooi.sources.dense import Dense, Sharded
 from kfjlt_jax.hooi.sources.entries import Entries
 from kfjlt_jax.hooi.sources.factored import InFactors
 from kfjlt_jax.hooi.sources.resident import Resident, is_resident
-from kfjlt_jax.inputs.arrays import on_device, working_dtype
-from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape
+from kfjlt_jax.inputs.arrays import checked_contents, on_device, working_dtype
+from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape, known_false
 from kfjlt_jax.inputs.containers import unwrap
+from kfjlt_jax.inputs.labels import aligned
+from kfjlt_jax.inputs.masks import observed_entries
 from kfjlt_jax.inputs.reading import has_blocks
 from kfjlt_jax.inputs.repeats import added_to_first
+from kfjlt_jax.models import is_tucker
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.blocks import lay_out
+from kfjlt_jax.multilinear.coordinates import Bases
 from kfjlt_jax.multilinear.in_factors import measured
 from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.multilinear.sorting import first_of_equals, in_parts, known, slice_orders
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.structured import CP, Tucker
+from kfjlt_jax.structured import CP, Tucker, checked_tucker
 
 # By default so many bytes are copied to the device whole. Blocks cost an array in memory little
 # time, and one on disk much.
@@ -62,6 +68,49 @@ def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> tuple[Shape, Sha
     return given, kept
 
 
+def as_start(init: Any) -> Tucker | None:
+    """`init` as a checked model, if one was given."""
+    if init is None:
+        return None
+    model = init.tucker if isinstance(init, TuckerFit) else init
+    if isinstance(model, tuple | list) and len(model) == 2 and not hasattr(model, "factors"):
+        model = Tucker(*model) if isinstance(model[1], tuple | list) else model
+    if not is_tucker(model):
+        given = repr(init) if isinstance(init, str) else f"a {type(init).__name__}"
+        raise TypeError(
+            f"init must be a Tucker model or its fit, got {given}. Pass what kf.tucker returned, "
+            "or None to start from the data."
+        )
+    return checked_tucker(model, filled=False)
+
+
+def start_bases(
+    init: Tucker | None, shape: Shape, dtype: np.dtype, ranks: Shape | None, kept: Shape
+) -> Bases:
+    """The factors of `init` as rows with no derivative, for those modes that need a basis."""
+    if init is None:
+        return {}
+    given, needed = init.core.shape, ranks or tuple(map(min, init.core.shape, shape))
+    if (init.shape, given) != (shape, needed):
+        raise ValueError(
+            f"init must have shape {shape} and ranks {needed}, got {init.shape} and {given}. "
+            "Pass a model with one (n_k, r_k) factor for each mode, or leave init out."
+        )
+    if jnp.iscomplexobj(init.core) and dtype.kind != "c":
+        raise ValueError("init is complex but X is real. Cast X to complex, or pass a real init.")
+    factors = {k: f for k, f in enumerate(init.factors) if f is not None and k not in kept}
+    bases, finite = _as_rows(dtype, factors)
+    if known_false(finite):
+        raise ValueError("init holds NaN or infinity. Pass a finite model, or leave init out.")
+    return bases
+
+
+@functools.partial(Quick, static=1, optimised=False)
+def _as_rows(dtype: np.dtype, factors: dict[int, jax.Array]) -> tuple[Bases, jax.Array]:
+    bases = {k: jax.lax.stop_gradient(f).T.astype(dtype) for k, f in factors.items()}
+    return bases, jnp.array([jnp.isfinite(rows).all() for rows in bases.values()]).all()
+
+
 def refuse_compressed(X: Any) -> None:
     if hasattr(X, "_fibres"):  # the class itself is in `cp`, which is not below this package
         raise TypeError(
@@ -70,7 +119,7 @@ def refuse_compressed(X: Any) -> None:
         )
 
 
-def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
+def as_blocks(X: Any, mask: Any, max_memory: int | None, progress: bool) -> Blocks | None:
     """A reader, if `X` is an array outside JAX that should not be copied whole."""
     array = unwrap(X, "X")
     if not has_blocks(array):
@@ -83,24 +132,54 @@ def as_blocks(X: Any, max_memory: int | None, progress: bool) -> Blocks | None:
         most = memory_bytes() // (2 * _COPIES)
     size = math.prod(array.shape) * working_dtype(array.dtype).itemsize
     copied = size <= (max_memory // _COPIES if max_memory else most)
+    if not copied and (mask is not None or np.ma.is_masked(array)):
+        if max_memory:
+            raise ValueError(
+                f"X has masked entries, so it is held whole, as by kf.cp_als, and max_memory="
+                f"{max_memory} is too little for that. Leave max_memory out."
+            )
+        return None
     return None if copied else kind(array, max_memory, progress)
 
 
-def dense_source(X: Any) -> tuple[Source, jax.Array]:
-    """A source that carries no derivative, and its values, which may."""
-    values = on_device(complete(X), "X")
+def _as_dense(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
+    """`X` with zeros in its gaps, and if it has any, booleans that are true elsewhere."""
+    if (by_nan := isinstance(mask, str)) and mask != "nan":
+        raise ValueError(
+            f"mask must be an array or 'nan', got {mask!r}. Pass True where X was observed."
+        )
+    values, hidden = checked_contents(X, "X")
     check_tensor_shape(values.shape)
+    mask = values == values if by_nan else aligned(mask, X)
+    observed = observed_entries(mask, hidden, values.shape)
+    values = on_device(values, "X", observed)
+    if observed is None:
+        return values, None
+    observed = observed if isinstance(observed, jax.Array) else jax.device_put(observed)
+    return _zero_filled(values, observed)
+
+
+@Quick
+def _zero_filled(values: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mask gets the shape of the `values`, and is split between devices as they are."""
+    observed = jnp.ones_like(values, bool) & observed[(None,) * (values.ndim - observed.ndim)]
+    return jnp.where(observed, values, 0), observed
+
+
+def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, jax.Array | None]:
+    """A source that carries no derivative, its values, which may, and where those were observed."""
+    values, observed = _as_dense(X, mask)
     fields = _measured(values)
     if not is_sharded(values):
-        return Dense(*fields), values
+        return Dense(*fields), values, observed
     place = placement_of(values)
     # Under jit an `Auto` mesh does not tell the split. Any guess is right, and a good one is fast.
     split = [k for k, names in enumerate(place.spec) if names] if place and place.spec else [0]
-    return Sharded(*fields, split=tuple(split)), values
+    return Sharded(*fields, split=tuple(split)), values, observed
 
 
 def factored_source(model: CP | Tucker) -> tuple[Source, Any]:
-    """The same for a tensor in factors."""
+    """The source and the values of a tensor in factors."""
     fields = measured(model)
     return InFactors(*jax.lax.stop_gradient(fields)), fields[0]
 

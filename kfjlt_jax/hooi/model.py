@@ -13,9 +13,9 @@ from jax import lax
 from kfjlt_jax._jax import lapack
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.keys import for_each_key
+from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._numerics import (
     abs2,
-    adjoint,
     binary_scale,
     gram_of,
     matmul,
@@ -23,9 +23,10 @@ from kfjlt_jax._numerics import (
     row_squares,
     scaled,
 )
-from kfjlt_jax.multilinear.coordinates import Bases, Identity, Slice, all_but
+from kfjlt_jax.kronecker import mode_products
+from kfjlt_jax.multilinear.coordinates import Bases, Identity, Slice, all_but, identities
 from kfjlt_jax.multilinear.modes import Shape, replaced, without
-from kfjlt_jax.multilinear.subspace import orthonormal, principal, turned
+from kfjlt_jax.multilinear.subspace import orthonormal, principal, rough_principal, turned
 
 # At most. They make the rows orthonormal to rounding even where the tensor has too few directions.
 _CHOLESKY_ROUNDS = 5
@@ -75,6 +76,9 @@ class Model(NamedTuple):
         """The same tensor, with a mode's basis multiplied by the unitary `turn`."""
         core = folded(matmul(turn.conj(), unfolded(self.core, mode)), mode, self.core.shape)
         return Model(core, replaced(self.bases, mode, matmul(turn, self.bases[mode])))
+
+    def formed(self) -> jax.Array:
+        return mode_products(self.core, {k: basis.T for k, basis in self.matrices.items()})
 
     def leading(self, ranks: Shape) -> "Model":
         cut = self.with_matrices({k: basis[: ranks[k]] for k, basis in self.matrices.items()})
@@ -173,21 +177,27 @@ def drawn(shape: Shape, widths: Shape, kept: Shape, dtype: np.dtype, key: jax.Ar
         for k, n in enumerate(shape)
         if k not in kept
     }
-    model = Model(jnp.resize(signs, widths), tuple(map(Identity, shape))).with_matrices(matrices)
+    model = Model(jnp.resize(signs, widths), identities(shape)).with_matrices(matrices)
     return Draws(model, jnp.copysign(1, signs.real))
 
 
-def rough_principal(matrix: jax.Array) -> jax.Array:
-    """`principal` in a third of the time. Directions are sorted only as far as their energies
-    differ by a rounding of the largest."""
-    return adjoint(lapack.eigh(jnp.nan_to_num(gram_of(matrix)))[1])[::-1]
+@Quick
+def started_from(init: Bases, model: Model) -> Model:
+    """A drawn `model` whose bases are led by the spans of the rows of `init`."""
+
+    def led(rows: jax.Array, basis: jax.Array) -> jax.Array:
+        """Householder's QR gives a basis even from rows that repeat or vanish."""
+        return lapack.qr(jnp.concatenate([rows, basis[len(rows) :]]).T)[0].T
+
+    return model.with_matrices({k: led(rows, model.bases[k]) for k, rows in init.items()})
 
 
-def hosvd(model: Model) -> Model:
-    """The same tensor, with each mode's slices of the core about orthogonal and in order."""
-    for mode in model.matrices:
-        model = model.rotated(mode, rough_principal(near_one(unfolded(model.core, mode))))
-    return model
+def principal_turn(core: jax.Array, mode: int) -> jax.Array:
+    """What makes a mode's slices orthogonal. Only if they differ much in norm does it take care."""
+    matrix, eps = near_one(unfolded(core, mode)), float(jnp.finfo(core.dtype).eps)
+    energies = row_squares(matrix)
+    graded = energies.min() < eps**0.5 * energies.max()
+    return lax.cond(any_in_batch(graded), principal, rough_principal, matrix)[1]
 
 
 def peaks(rows: jax.Array, of: jax.Array) -> jax.Array:
@@ -198,7 +208,7 @@ def peaks(rows: jax.Array, of: jax.Array) -> jax.Array:
 def canonical(model: Model) -> Model:
     """The same tensor as its HOSVD, with the largest entry of each basis row real and positive."""
     for mode, basis in model.matrices.items():
-        turn = principal(near_one(unfolded(model.core, mode)))
+        turn = principal_turn(model.core, mode)
         rows = matmul(turn, basis)
         # Many turns leave rows a little off orthonormal, and the error by Pythagoras is off by as
         # much of the whole norm. A Newton–Schulz step mends both.

@@ -20,7 +20,7 @@ class TuckerFit:
     Attributes:
         tucker: Orthonormal factors, each column with its largest entry real and positive. Along
             every mode the core's slices are orthogonal, and their norms descend.
-        rel_error: ‖X − X̂‖ / ‖X‖; 0 for the zero tensor.
+        rel_error: ‖X − X̂‖ / ‖X‖ over the observed entries; 0 for the zero tensor.
     """
 
     tucker: Tucker

@@ -17,12 +17,14 @@ from kfjlt_jax._jax.manual import as_if_alone
 from kfjlt_jax._jax.placement import committed_like, on_auto_axes, on_mesh
 from kfjlt_jax.hooi.derivative import with_derivative
 from kfjlt_jax.hooi.finder import Finder, as_fit
-from kfjlt_jax.hooi.model import Model, canonical, lost_by_pythagoras
+from kfjlt_jax.hooi.masked import Gapped, completed
+from kfjlt_jax.hooi.model import Model, canonical, drawn, lost_by_pythagoras, squares, started_from
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source
 from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.sources.entries import Entries
 from kfjlt_jax.hooi.sweeps import search
+from kfjlt_jax.multilinear.coordinates import Bases
 from kfjlt_jax.multilinear.modes import Shape
 
 
@@ -33,26 +35,52 @@ def _squared_error(source: Source, model: Model) -> jax.Array:
 
 
 @functools.partial(bounded_jit, static_argnums=(0, 1))
-def traced_fit(ranks: Shape, kept: Shape, key: jax.Array, source: Source, values: Any) -> TuckerFit:
+def traced_fit(
+    ranks: Shape, kept: Shape, key: jax.Array, source: Source, init: Bases, values: Any
+) -> TuckerFit:
     """The fit as one program, with its derivative by the source's `values`."""
 
-    def fit(key: jax.Array, source: Source, values: Any) -> TuckerFit:
-        model = canonical(search(ranks, kept, key, source).leading(ranks))
+    def fit(key: jax.Array, source: Source, init: Bases, values: Any) -> TuckerFit:
+        model = canonical(search(ranks, kept, key, source, init).leading(ranks))
         found = as_fit(model, _squared_error(source, model), source.scale, source.total)
         return with_derivative(found, source, values)
 
-    return on_auto_axes(functools.partial(as_if_alone, fit), key, source, values)
+    return on_auto_axes(functools.partial(as_if_alone, fit), key, source, init, values)
+
+
+@functools.partial(Quick, static=2)
+def masked_fit(ranks: Shape, kept: Shape, *arrays: Any) -> TuckerFit:
+    """`traced_fit` to the entries that a mask leaves. The source has zeros at the others."""
+
+    def fit(
+        key: jax.Array,
+        source: Dense,
+        init: Bases,
+        values: jax.Array,
+        mask: jax.Array,
+        signal: jax.Array | None,
+    ) -> TuckerFit:
+        tensor = Gapped(source.values, source.scale, source.total, mask)
+        if init:
+            start = started_from(init, drawn(source.shape, ranks, kept, source.dtype, key).model)
+        else:
+            start = search(ranks, kept, key, source, {}, signal).leading(ranks)
+        model = canonical(completed(tensor, start, bool(init), signal))
+        lost = squares(tensor.difference(model.formed()))
+        return with_derivative(as_fit(model, lost, source.scale, source.total), tensor, values)
+
+    return on_auto_axes(functools.partial(as_if_alone, fit), *arrays)
 
 
 @functools.partial(Quick, static=2)
 def _as_one_program(
-    ranks: Shape, kept: Shape, key: jax.Array, source: Source, signal: jax.Array
+    ranks: Shape, kept: Shape, key: jax.Array, source: Source, init: Bases, signal: jax.Array
 ) -> Model:
-    return on_auto_axes(functools.partial(search, ranks, kept), key, source, signal)
+    return on_auto_axes(functools.partial(search, ranks, kept), key, source, init, signal)
 
 
-def _placed_search(ranks: Shape, kept: Shape, key: jax.Array, source: Source) -> Model:
-    return interruptible(functools.partial(_as_one_program, ranks, kept, key, source))
+def _placed_search(ranks: Shape, kept: Shape, key: jax.Array, source: Source, init: Bases) -> Model:
+    return interruptible(functools.partial(_as_one_program, ranks, kept, key, source, init))
 
 
 @Quick
@@ -68,8 +96,8 @@ class InMemory(Finder):
         self.shape, self.dtype = source.shape, source.dtype
         self.scale, self.total = source.scale, source.total
 
-    def search(self, ranks: Shape, kept: Shape = ()) -> Model:
-        return self._search(ranks, kept, self._key, self._source)
+    def search(self, ranks: Shape, kept: Shape, init: Bases) -> Model:
+        return self._search(ranks, kept, self._key, self._source, init)
 
     def residual(self, model: Model) -> jax.Array:
         return _placed_residual(self._source, model)
@@ -90,10 +118,10 @@ class Unformable(InMemory):
         return jax.device_put(self._entries.residual_in_double(model).astype(self.total.dtype))
 
 
-def in_memory(key: jax.Array, source: Source) -> Finder:
+def in_memory(key: jax.Array, source: Source, init: Bases) -> Finder:
     """A dense tensor with no mesh is searched stage by stage. XLA must place the others as one."""
     if isinstance(source, Entries):
         return InMemory(key, source) if source.is_formable else Unformable(key, source)
-    if on_mesh((key, source)) or not isinstance(source, Dense):
+    if on_mesh((key, source, init)) or not isinstance(source, Dense):
         return InMemory(key, source)
     return InMemory(committed_like(key, source.total), source, at_once=False)

@@ -33,16 +33,24 @@ class Goal(NamedTuple):
     accuracy: float = _ACCURACY
 
     def is_met(self, core: jax.Array, left: jax.Array) -> jax.Array:
-        """Whether what is `left` to gain is a small share of the squared error, or is rounding.
+        """`allows`, for the model that leads a wider `core`."""
+        kept = jnp.where(inside(core.shape, self.ranks), core, 0)
+        return self.allows(kept, left_out(core, self.ranks), left)
 
-        Where subtraction leaves few digits of that error, a lower bound stands for it.
-        """
-        kept = inside(core.shape, self.ranks)
-        error, unsure = lost_by_pythagoras(jnp.where(kept, core, 0), self.total)
-        eps = float(jnp.finfo(core.dtype).eps)
-        at_least = jnp.maximum(left_out(core, self.ranks), error - _DRIFT * eps * self.total)
-        error = jnp.where(unsure, at_least, error)
-        rounding = sum(self.ranks) * (2 * eps) ** 2 * self.total
+    def allows(self, kept: jax.Array, spare: jax.Array, left: jax.Array) -> jax.Array:
+        """`tolerates`, for a model whose coordinates are `kept`. Where subtraction leaves few
+        digits of its error, the energy in the `spare` directions stands for that."""
+        error, unsure = lost_by_pythagoras(kept, self.total)
+        at_least = jnp.maximum(spare, error - _DRIFT * self._eps * self.total)
+        return self.tolerates(jnp.where(unsure, at_least, error), left)
+
+    @property
+    def _eps(self) -> float:
+        return float(jnp.finfo(self.total.dtype).eps)
+
+    def tolerates(self, error: jax.Array, left: jax.Array) -> jax.Array:
+        """Whether what is `left` to gain is a small share of the squared `error`, or rounding."""
+        rounding = sum(self.ranks) * (2 * self._eps) ** 2 * self.total
         return ~(left > self.accuracy * error + MOST_TO_COME * rounding)  # NaN ends a loop too
 
 

@@ -8,6 +8,7 @@ from kfjlt_jax.hooi.finder import Finder
 from kfjlt_jax.hooi.model import Model
 from kfjlt_jax.hooi.sources.blocks import Blocks
 from kfjlt_jax.hooi.sources.resident import Resident
+from kfjlt_jax.multilinear.coordinates import Bases
 from kfjlt_jax.multilinear.modes import Shape
 
 
@@ -19,13 +20,13 @@ class Streamed(Finder):
             key = key.addressable_data(0)
         self._key, self._blocks, self.shape, self.dtype = key, blocks, blocks.shape, blocks.dtype
 
-    def search(self, ranks: Shape, kept: Shape = ()) -> Model:
+    def search(self, ranks: Shape, kept: Shape, init: Bases) -> Model:
         """In memory a pass is cheap and arithmetic is not. On disk it is the other way round."""
         blocks = self._blocks
         if isinstance(blocks, Resident) and blocks.can_hold(ranks):
-            model = sweeps.search(ranks, kept, self._key, blocks)
+            model = sweeps.search(ranks, kept, self._key, blocks, init)
         else:
-            model = together.search(self._key, blocks, ranks, kept)
+            model = together.search(self._key, blocks, ranks, kept, init)
         self.scale, self.total = blocks.scale, blocks.total
         return model
 

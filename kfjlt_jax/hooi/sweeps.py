@@ -17,12 +17,22 @@ from jax import lax
 from kfjlt_jax._jax.compiling import Quick, compile_ahead
 from kfjlt_jax._jax.interrupts import halted
 from kfjlt_jax._numerics import matmul
-from kfjlt_jax.hooi.core import ROUGH, Shed, arranged, best_arranged, counted_by
+from kfjlt_jax.hooi.core import (
+    FINE,
+    ROUGH,
+    Shed,
+    arranged,
+    as_given,
+    best_arranged,
+    by_hosvd,
+    mixed,
+)
 from kfjlt_jax.hooi.model import (
     Model,
     drawn,
-    hosvd,
+    inside,
     squares,
+    started_from,
     stepped,
     unfolded,
     unit_rows,
@@ -37,6 +47,7 @@ from kfjlt_jax.hooi.sources.base import (
     strongest,
 )
 from kfjlt_jax.hooi.stopping import Goal, repeat, to_come
+from kfjlt_jax.multilinear.coordinates import Bases, coordinates, identities
 from kfjlt_jax.multilinear.modes import Shape, replaced, without
 from kfjlt_jax.multilinear.subspace import along
 
@@ -45,27 +56,37 @@ _MOST_SWEEPS = 40
 
 
 def search(
-    ranks: Shape, kept: Shape, key: jax.Array, source: Swept, signal: jax.Array | None = None
+    ranks: Shape,
+    kept: Shape,
+    key: jax.Array,
+    source: Swept,
+    init: Bases,
+    signal: jax.Array | None = None,
 ) -> Model:
     """A wider model, led by nearly the best one of these `ranks`. The `kept` modes have no basis.
 
+    If `init` holds any bases, they are the start, and no sketch is made.
     Outside a trace each stage is a program of its own, and the `source` may read on the host.
     Where it is all one program, the `signal` of Ctrl-C ends that.
     """
     widths = source.widths(ranks)
     model, signs = drawn(source.shape, widths, kept, source.dtype, key)
+    if warm := bool(init):
+        model = started_from(init, model)
     if widths == source.shape:
-        return _of_whole(ranks, source.unfolding(model.bases, 0), source.total, model)
+        whole = source.unfolding(identities(widths), 0)
+        return _of_whole(ranks, warm, whole, source.total, model)
     route = source.route(widths)
     last = model.cut(route)[-1]
     route = (*without(route, route.index(last)), last)
-    model = model.with_basis(last, source.start(last, model.bases[last], signs))
+    if not warm:
+        model = model.with_basis(last, source.start(last, model.bases[last], signs))
 
     def sweep(model: Model, number: jax.Array) -> tuple[Model, jax.Array]:
         """Two passes: one projects the last mode for all the others, and one moves the last."""
         held = source.holding(model.bases, last)
-        compile_ahead(_rehearse, (ranks, route), held, signs, model, number)
-        model, gain = _move_others(ranks, route, held, signs, model, number)
+        compile_ahead(_rehearse, (ranks, route, warm), held, signs, model, number)
+        model, gain = _move_others(ranks, route, warm, held, signs, model, number)
         del held
         unfolding = source.unfolding(model.bases, last)
         model, done = _move_last(ranks, route, unfolding, source.total, model, gain)
@@ -75,25 +96,28 @@ def search(
 
 
 def _rehearse(
-    call: Callable[..., Any], ranks: Shape, route: Shape, held: Source, *rest: Any
+    call: Callable[..., Any], ranks: Shape, route: Shape, warm: bool, held: Source, *rest: Any
 ) -> None:
     """The two long programs of a sweep, on shapes alone."""
-    model, gain = call(_move_others, ranks, route, held, *rest)
+    model, gain = call(_move_others, ranks, route, warm, held, *rest)
     basis, others = model.bases[route[-1]], without(model.core.shape, route[-1])
     unfolding = Formed(basis.update(shape=(basis.shape[1], math.prod(others))), held.scale)
     call(_move_last, ranks, route, unfolding, held.total, model, gain)
 
 
-@functools.partial(Quick, static=1)
-def _of_whole(ranks: Shape, unfolding: Unfolding, total: jax.Array, model: Model) -> Model:
+@functools.partial(Quick, static=2)
+def _of_whole(ranks: Shape, warm: bool, whole: Unfolding, total: jax.Array, model: Model) -> Model:
     """With no mode cut, the core is the tensor."""
-    return best_arranged(hosvd(model_from(unfolding, model.bases, 0)), ranks, total)[0]
+    tensor = model_from(whole, identities(model.core.shape), 0).core
+    core = coordinates(tensor, model.matrices) if warm else tensor
+    starts = [as_given] if warm else [by_hosvd, mixed]
+    return best_arranged(Model(core, model.bases), Goal(ranks, total), starts)[0]
 
 
 def probes(core: jax.Array, ranks: Shape, mode: int) -> jax.Array:
     """The unit rows by which a power step multiplies a mode's unfolding."""
     spare = jnp.arange(core.shape[mode])[:, None] >= ranks[mode]
-    seen = counted_by(core.shape, ranks, mode) | spare
+    seen = inside(without(core.shape, mode), without(ranks, mode)).reshape(1, -1) | spare
     return unit_rows(jnp.where(seen, unfolded(core, mode), 0))
 
 
@@ -126,16 +150,25 @@ def _started(held: Source, modes: list[int], signs: jax.Array, model: Model) -> 
     return model_from(unfolding, bases, first)
 
 
-@functools.partial(Quick, static=2)
+@functools.partial(Quick, static=3)
 def _move_others(
-    ranks: Shape, route: Shape, held: Source, signs: jax.Array, model: Model, number: jax.Array
+    ranks: Shape,
+    route: Shape,
+    warm: bool,
+    held: Source,
+    signs: jax.Array,
+    model: Model,
+    number: jax.Array,
 ) -> Shed:
     """A sweep up to its last mode, which is `held`, and the gain. The first makes the start."""
     others, gain = model.cut(route[:-1]), jnp.zeros_like(held.total)
 
     def started() -> Model:
-        start = _started(held, others or [route[0]], signs, model)
-        return arranged(hosvd(start), ranks, held.total, ROUGH)[0]
+        modes = others or [route[0]]
+        if warm:
+            return model_from(held.unfolding(model.bases, modes[0]), model.bases, modes[0])
+        start = _started(held, modes, signs, model)
+        return arranged(start, Goal(ranks, held.total, ROUGH), by_hosvd)[0]
 
     model = lax.cond(number == 0, started, lambda: model)
     for mode in others:
@@ -155,6 +188,6 @@ def _move_last(
 ) -> tuple[Model, jax.Array]:
     """The rest of a sweep, from its last `unfolding` and the `gain` so far. And whether to stop."""
     model, own = _power_steps(unfolding, model, ranks, route[-1])
-    model, within = best_arranged(model, ranks, total)
+    model, within = best_arranged(model, Goal(ranks, total, FINE))
     left = (gain + own + within) * to_come(model.core, ranks, model.cut(route))
     return model, Goal(ranks, total).is_met(model.core, left)

@@ -13,14 +13,15 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import scaled
-from kfjlt_jax.hooi.core import best_arranged
-from kfjlt_jax.hooi.model import Model, drawn, hosvd, squares, stepped, unfolded
+from kfjlt_jax.hooi.core import FINE, as_given, best_arranged, by_hosvd, mixed
+from kfjlt_jax.hooi.model import Model, drawn, squares, started_from, stepped, unfolded
 from kfjlt_jax.hooi.sources.base import STEPS_ON_TENSOR, Formed, strongest
 from kfjlt_jax.hooi.sources.blocks import Blocks, ByMode
 from kfjlt_jax.hooi.stopping import Goal, to_come
 from kfjlt_jax.hooi.sweeps import beside, probes
 from kfjlt_jax.hooi.widths import unfolding_size, widened
 from kfjlt_jax.kronecker import mode_products
+from kfjlt_jax.multilinear.coordinates import Bases
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.multilinear.subspace import along
 
@@ -29,8 +30,8 @@ _MOST_ROUNDS = 20
 _ACCURACY = 5e-3
 
 
-def search(key: jax.Array, blocks: Blocks, ranks: Shape, kept: Shape) -> Model:
-    """A wider model, led by nearly the best one of these `ranks`."""
+def search(key: jax.Array, blocks: Blocks, ranks: Shape, kept: Shape, init: Bases) -> Model:
+    """As `sweeps.search`."""
     widths, formed = _layout(blocks.shape, ranks, blocks.room)
     model = drawn(blocks.shape, widths, kept, blocks.dtype, key).model
     cut = model.cut(range(len(widths)))
@@ -39,14 +40,16 @@ def search(key: jax.Array, blocks: Blocks, ranks: Shape, kept: Shape) -> Model:
     def pulled_in_a_pass(model: Model, ranks: Shape) -> ByMode:
         return blocks.pull(model.bases, _probes(ranks, unformed, model.core)) if unformed else {}
 
-    pulls = pulled_in_a_pass(model, widths)
-    sketches = blocks.project(model.bases, formed)[1] if formed or not cut else {}
-    scale, total = blocks.scale, blocks.total
-    bases = _from_sketches(model.bases, sketches, pulls, scale)
-    del sketches
+    def sketched() -> Factors:
+        pulls = pulled_in_a_pass(model, widths)
+        sketches = blocks.project(model.bases, formed)[1] if formed else {}
+        return _from_sketches(model.bases, sketches, pulls, blocks.scale) if cut else model.bases
+
+    bases = started_from(init, model).bases if init else sketched()
     for _ in range(_MOST_ROUNDS):
         core, parts = blocks.project(bases, formed)
-        model, pulls = _read(ranks, core, bases, parts, scale, total)
+        scale, total = blocks.scale, blocks.total
+        model, pulls = _read(ranks, bool(init), core, bases, parts, scale, total)
         del parts
         bases, done = _moved(ranks, model, pulls, pulled_in_a_pass(model, ranks), scale, total)
         if jax.device_get(done):
@@ -88,12 +91,21 @@ def _from_sketches(bases: Factors, sketches: ByMode, pulls: ByMode, scale: jax.A
     return tuple(start(*own) for own in enumerate(bases))
 
 
-@functools.partial(Quick, static=1)
+@functools.partial(Quick, static=2)
 def _read(
-    ranks: Shape, core: jax.Array, bases: Factors, parts: ByMode, scale: jax.Array, total: jax.Array
+    ranks: Shape,
+    warm: bool,
+    core: jax.Array,
+    bases: Factors,
+    parts: ByMode,
+    scale: jax.Array,
+    total: jax.Array,
 ) -> tuple[Model, ByMode]:
     """The best model in these `bases`, and its power step on each unfolding that was formed."""
-    model, _ = best_arranged(hosvd(Model(scaled(core, 1 / scale), bases)), ranks, total)
+    starts = [as_given, by_hosvd, mixed] if warm else [by_hosvd, mixed]
+    model, _ = best_arranged(
+        Model(scaled(core, 1 / scale), bases), Goal(ranks, total, FINE), starts
+    )
     turns = {k: along(new, bases[k]) for k, new in model.matrices.items()}
 
     def pulled(mode: int) -> jax.Array:

@@ -11,6 +11,7 @@ from kfjlt_jax.hooi.finder import Finder
 from kfjlt_jax.hooi.model import PYTHAGORAS, canonical
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.inputs.checks import check_fits
+from kfjlt_jax.multilinear.coordinates import Bases
 from kfjlt_jax.multilinear.modes import Shape, without
 
 _FIRST_RANK = 12
@@ -21,8 +22,11 @@ _LEAST_TOLERANCE, _DOUBT, _SQUARED_DOUBT = 32, 16, 64
 _canonical = Quick(canonical)
 
 
-def smallest(finder: Finder, tol: float) -> TuckerFit:
-    """Double the ranks that fall short, until the wider model has a block that will do."""
+def smallest(finder: Finder, tol: float, init: Bases) -> TuckerFit:
+    """Double the ranks that fall short, until the wider model has a block that will do.
+
+    The first ranks are those of `init`, if it has any bases.
+    """
     shape, eps = finder.shape, float(np.finfo(finder.dtype).eps)
     if tol < (least := _LEAST_TOLERANCE * finder.resolution):
         raise ValueError(
@@ -33,9 +37,10 @@ def smallest(finder: Finder, tol: float) -> TuckerFit:
     # Aim so low that rounding cannot carry the true error past `tol`.
     by_residual = 2 * tol**2 < PYTHAGORAS * eps
     aim = (tol - _DOUBT * finder.resolution) ** 2 if by_residual else tol**2 - _SQUARED_DOUBT * eps
-    ranks = _usable(shape, [_first_rank(shape)] * len(shape))
+    given = tuple(len(init[k]) if k in init else n for k, n in enumerate(shape))
+    ranks = given if init else _usable(shape, [_first_rank(shape)] * len(shape))
     while True:
-        model = _canonical(finder.search(ranks))
+        model, init = _canonical(finder.search(ranks, (), init)), {}
         total, outside = map(float, jax.device_get((finder.total, finder.squared_error(model))))
         energy = np.square(np.abs(jax.device_get(model.core)), dtype=float)
         if outside > aim * total:
@@ -68,7 +73,8 @@ def _usable(shape: Shape, ranks: list[int]) -> Shape:
 
 
 def _doubled(ranks: Shape, modes: Container[int], shape: Shape) -> Shape:
-    return _usable(shape, [2 * r if k in modes else r for k, r in enumerate(ranks)])
+    grown = _usable(shape, [2 * r if k in modes else r for k, r in enumerate(ranks)])
+    return tuple(map(max, grown, ranks))
 
 
 def _lacking(energy: np.ndarray, shape: Shape, allowed: float) -> list[int]:

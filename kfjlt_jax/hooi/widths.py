@@ -18,6 +18,9 @@ _PRODUCT, _PRODUCTS, UNFOLDING, _CORE = 0.28, 0.4, 1 / 8, 1 / 24
 _GROWTH = 1.5
 _CHEAP_CORE = 2**12  # entries
 NEGLIGIBLE = 2**17  # entries that are not worth saving
+# A sketch cannot gain if no mode is over so many times its rank. Exact sweeps then take less time,
+# but hold several copies of the tensor, which may therefore have only so many entries.
+_LEAST_SHRINKING, _MOST_EXACT = 4, 2**23
 
 
 def _width(rank: int) -> int:
@@ -47,6 +50,11 @@ def widths_by_core(shape: Shape, ranks: Shape) -> Shape:
 
 def dense_widths(shape: Shape, ranks: Shape) -> Shape:
     """The widths for a dense tensor whose unfoldings are formed."""
+    short = all(
+        n <= max(_LEAST_SHRINKING * r, _width(r)) for n, r in zip(shape, ranks, strict=True)
+    )
+    if short and math.prod(shape) <= _MOST_EXACT:
+        return shape
     most = max(math.prod(shape), _GROWTH * _needed(shape, ranks))
     return widened(shape, ranks, lambda widths: _needed(shape, widths) <= most)
 

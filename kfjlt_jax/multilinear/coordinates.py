@@ -34,6 +34,11 @@ class Identity:
         return self.length, self.length
 
 
+def identities(shape: Sequence[int]) -> tuple[Any, ...]:
+    """The bases in which a tensor is its own core."""
+    return tuple(map(Identity, shape))
+
+
 def all_but(bases: Sequence[Any], mode: int | None = None) -> Bases:
     """The bases to multiply by: those of the other modes that are matrices."""
     return {k: own for k, own in enumerate(bases) if k != mode and not isinstance(own, Identity)}

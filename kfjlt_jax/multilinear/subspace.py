@@ -1,8 +1,8 @@
 """Orthonormal bases for the strongest directions of each mode.
 
-A basis is rows `(p, n)`, and all modes' are found together as a stack. Everything here but
-`principal` is smooth where the data has fewer than p directions, which an SVD or a QR factorisation
-is not.
+A basis is rows `(p, n)`, and all modes' are found together as a stack. Everything here but the
+principal directions is smooth where the data has fewer than p directions, which an SVD or a QR
+factorisation is not.
 """
 
 from collections.abc import Callable
@@ -61,8 +61,8 @@ def turned(rows: jax.Array, pulled: jax.Array) -> jax.Array:
     return scaled(pulled, lax.rsqrt(squares + floor)) + faint * rows
 
 
-def principal(matrix: jax.Array) -> jax.Array:
-    """The left singular vectors of a wide `matrix` as a square basis, the strongest first.
+def principal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The squared singular values of a wide `matrix`, descending, and its left vectors as a basis.
 
     Only square matrices go to LAPACK, whose threads would fight XLA's over a wide one. The Gram
     matrix is factorised with a unit diagonal, so weak rows keep their digits beside strong ones.
@@ -71,7 +71,15 @@ def principal(matrix: jax.Array) -> jax.Array:
     sizes = jnp.sqrt(diagonal(gram) + float(jnp.finfo(gram.dtype).tiny))
     values, vectors = lapack.eigh(scaled(scaled(gram, 1 / sizes[:, None]), 1 / sizes[None]))
     root = scaled(vectors, sizes[:, None] * jnp.sqrt(jnp.maximum(values, 0))[None])
-    return adjoint(lapack.thin_svd(root)[0])
+    vectors, values, _ = lapack.thin_svd(root)
+    return values**2, adjoint(vectors)
+
+
+def rough_principal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`principal` in a third of the time. Directions are sorted only as far as their energies
+    differ by a rounding of the largest."""
+    values, vectors = lapack.eigh(jnp.nan_to_num(gram_of(matrix)))
+    return jnp.maximum(values[::-1], 0), adjoint(vectors)[::-1]
 
 
 def subspace_iteration(

@@ -12,6 +12,7 @@ from tests.tucker.reference import KEY, RANKS, SHAPE, check, planted
 
 X = planted()
 HOLED = np.where(X.max() == X, np.nan, X)
+MODEL = kf.Tucker(np.ones(RANKS), [np.ones(own) for own in zip(SHAPE, RANKS, strict=True)])
 CONTAINERS = {
     "list": np.ndarray.tolist,
     "float64": np.float64,
@@ -53,7 +54,21 @@ def test_integers_old_keys_and_ranks_in_an_array():
         ({"X": X.ravel()}, ValueError, "at least two modes"),
         ({"X": X[:0]}, ValueError, "empty mode"),
         ({"X": HOLED}, ValueError, "NaN or infinity.*cp_als"),
-        ({"X": np.ma.masked_invalid(HOLED)}, ValueError, "masked entries.*cp_als"),
+        ({"X": HOLED, "mask": np.isfinite(X)}, ValueError, "NaN or infinity.*isfinite"),
+        ({"mask": "stored"}, ValueError, "an array or 'nan'"),
+        ({"mask": np.ones((2, 2), bool)}, ValueError, "must broadcast"),
+        ({"mask": np.full(SHAPE, 0.5)}, ValueError, "only 0 and 1"),
+        ({"X": X * np.nan, "mask": "nan"}, ValueError, "hides every entry"),
+        ({"mask": X > 0, "ranks": None, "tol": 0.1}, ValueError, "tol cannot.*Pass ranks"),
+        ({"mask": X > 0, "max_memory": 2**16}, ValueError, "held whole.*Leave max_memory out"),
+        ({"X": MODEL, "mask": X > 0}, ValueError, r"in factors.*to_dense"),
+        ({"X": kf.Sparse([[0, 0, 0]], [1], SHAPE), "mask": "stored"}, ValueError, "is sparse"),
+        ({"init": "svd"}, TypeError, "init must be a Tucker model or its fit, got 'svd'"),
+        ({"init": kf.CP(None, MODEL.factors)}, TypeError, "got a CP"),
+        ({"init": MODEL, "ranks": (4, 3, 4)}, ValueError, r"ranks \(4, 3, 4\), got.*\(4, 3, 5\)"),
+        ({"init": MODEL, "X": X[1:]}, ValueError, r"init must have shape \(29, 26, 34\)"),
+        ({"init": jax.tree.map(np.complex64, MODEL)}, ValueError, "init is complex"),
+        ({"init": jax.tree.map(lambda x: x * np.nan, MODEL)}, ValueError, "init holds NaN"),
         ({"X": np.full(SHAPE, 1e38, np.float32)}, ValueError, "overflows"),
         ({"X": np.full(SHAPE, "a")}, TypeError, "X"),
         ({"X": kf.Sparse([[0, 0, 0]], [np.nan], SHAPE)}, ValueError, "NaN.*cp_als"),

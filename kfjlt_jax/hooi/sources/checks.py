@@ -1,4 +1,4 @@
-"""Refuses the gaps that a Tucker decomposition cannot leave out."""
+"""Refuses the gaps that no mask accounts for."""
 
 from typing import Any
 
@@ -7,14 +7,15 @@ import numpy as np
 
 from kfjlt_jax.inputs.arrays import checked_contents
 
-_GAPS = "tucker cannot leave entries out. Fill them, or fit a CP model with kf.cp_als"
-
 
 def complete(X: Any) -> Any:
-    """The numbers in `X` as it stores them, if none of it is masked."""
+    """The numbers in a block `X` as it stores them, if none of it is masked."""
     values, hidden = checked_contents(X, "X")
     if hidden is not None:
-        raise ValueError(f"X has masked entries, and {_GAPS}, which skips them.")
+        raise ValueError(
+            "X has masked entries, which cannot be left out while it is read in blocks. Pass it as "
+            "a NumPy masked array with no max_memory, which is then held whole, as by kf.cp_als."
+        )
     return values
 
 
@@ -26,4 +27,7 @@ def check_norm(norm: Any, values: jax.Array, where: str = "") -> None:
         return
     if np.isfinite(jax.device_get(values)).all():
         raise ValueError(f"The norm of X overflows {values.dtype}. Divide X by a constant.")
-    raise ValueError(f"X holds NaN or infinity{where}, and {_GAPS} and its mask= option.")
+    raise ValueError(
+        f"X holds NaN or infinity{where}. To leave such entries of a dense tensor out, pass "
+        "mask=np.isfinite(X), as for kf.cp_als."
+    )

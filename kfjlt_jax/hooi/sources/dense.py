@@ -162,5 +162,4 @@ class Sharded(Dense):
 
 
 def difference(tensor: jax.Array, scale: jax.Array, model: Model) -> jax.Array:
-    formed = mode_products(model.core, {k: basis.T for k, basis in model.matrices.items()})
-    return scaled(tensor, 1 / scale) - formed
+    return scaled(tensor, 1 / scale) - model.formed()
