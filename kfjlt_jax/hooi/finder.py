@@ -64,7 +64,7 @@ def as_fit(model: Model, lost: jax.Array, scale: jax.Array, total: jax.Array) ->
 _as_fit, _lost = Quick(as_fit, optimised=False), Quick(lost_by_pythagoras, optimised=False)
 
 
-@functools.partial(Quick, static=1, optimised=False)
+@functools.partial(Quick, static=1)
 def _leading(
     ranks: Shape, model: Model, scale: jax.Array, total: jax.Array
 ) -> tuple[Model, TuckerFit, jax.Array]:

@@ -61,13 +61,19 @@ def turned(rows: jax.Array, pulled: jax.Array) -> jax.Array:
     return scaled(pulled, lax.rsqrt(squares + floor)) + faint * rows
 
 
+def _finite_gram(matrix: jax.Array) -> jax.Array:
+    """The Gram matrix with no NaN, which LAPACK is not to see."""
+    gram = gram_of(matrix)
+    return jnp.where(jnp.isfinite(gram), gram, 0)
+
+
 def principal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The squared singular values of a wide `matrix`, descending, and its left vectors as a basis.
 
     Only square matrices go to LAPACK, whose threads would fight XLA's over a wide one. The Gram
     matrix is factorised with a unit diagonal, so weak rows keep their digits beside strong ones.
     """
-    gram = jnp.nan_to_num(gram_of(matrix))
+    gram = _finite_gram(matrix)
     sizes = jnp.sqrt(diagonal(gram) + float(jnp.finfo(gram.dtype).tiny))
     values, vectors = lapack.eigh(scaled(scaled(gram, 1 / sizes[:, None]), 1 / sizes[None]))
     root = scaled(vectors, sizes[:, None] * jnp.sqrt(jnp.maximum(values, 0))[None])
@@ -78,7 +84,7 @@ def principal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 def rough_principal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`principal` in a third of the time. Directions are sorted only as far as their energies
     differ by a rounding of the largest."""
-    values, vectors = lapack.eigh(jnp.nan_to_num(gram_of(matrix)))
+    values, vectors = lapack.eigh(_finite_gram(matrix))
     return jnp.maximum(values[::-1], 0), adjoint(vectors)[::-1]
 
 
