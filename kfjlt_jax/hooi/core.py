@@ -81,19 +81,19 @@ def arranged(model: Model, goal: Goal, start: Start) -> Shed:
     State = tuple[Bases, jax.Array, jax.Array]
 
     def sweep(state: State, number: jax.Array) -> tuple[State, jax.Array]:
-        (turns, gained, exact), gain, spares = state, jnp.zeros_like(total), []
+        (turns, gained, exact), gain, spare = state, jnp.zeros_like(total), jnp.zeros_like(total)
         for mode in modes:
             others = {k: turn[: ranks[k]] for k, turn in turns.items() if k != mode}
             matrix = unfolded(coordinates(core, others), mode)
             energies, turn, own = _step(matrix, turns[mode], ranks[mode], exact)
             turns, gain = turns | {mode: turn}, gain + own
-            spares.append(energies[ranks[mode] :])
-        kept, spare = jnp.sqrt(energies[: ranks[mode]]), jnp.concatenate(spares)
-        # HOOI can creep along a plateau, but only to exchange a direction for a spare one.
-        steady = (number + 1).astype(gain.dtype) * gain
-        left = jnp.minimum(MOST_TO_COME * gain, steady + spare.max())
-        unsure = lost_by_pythagoras(kept, total)[1]
-        done = goal.allows(kept, spare.sum(), left) & (exact | ~unsure)
+            spare += energies[ranks[mode] :].sum()
+        kept = jnp.sqrt(energies[: ranks[mode]])
+        error, unsure = lost_by_pythagoras(kept, total)
+        # Gains fall about as the square of the sweeps. But a step sees only the error that is
+        # spare in one mode alone, and HOOI reaches the rest by creeping along a plateau.
+        to_come = (number + 1).astype(gain.dtype) * jnp.maximum(error, spare) / spare
+        done = goal.allows(kept, spare, jnp.fmin(to_come, MOST_TO_COME) * gain) & (exact | ~unsure)
         return (turns, gained + gain, exact | unsure), done
 
     first = start(core, modes), jnp.zeros_like(total), exact
