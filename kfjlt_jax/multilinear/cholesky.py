@@ -1,5 +1,6 @@
 """Small positive definite systems, one or a batch."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,7 +14,9 @@ from kfjlt_jax._numerics import adjoint, diagonal, matmul, plus_diagonal
 # Up to this size a GPU eliminates several times faster than it calls its library. Beyond it the
 # steps take too long to compile.
 _UNROLLED = 16
-_BLOCK = 16  # columns that a CPU eliminates together, in a matrix of over three such
+# Columns that a CPU eliminates together: the most of which a matrix has over three. Each block
+# costs a pass over the matrix, and its pivot is eliminated by the smaller blocks.
+_BLOCKS = 64, 16
 
 
 def definite(gram: jax.Array) -> jax.Array:
@@ -45,24 +48,25 @@ def _by_elimination(gram: jax.Array) -> jax.Array:
     batched calls can deadlock a small CPU (JAX 0.10).
     """
     size = gram.shape[-1]
-    if size <= 3 * _BLOCK:
+    if not (block := next((block for block in _BLOCKS if size > 3 * block), 0)):
         return lax.fori_loop(0, size, _eliminate, gram)
-    spare = -size % _BLOCK
+    spare = -size % block
     whole = jnp.pad(gram, [(0, 0)] * (gram.ndim - 2) + [(0, spare)] * 2)
     whole = plus_diagonal(whole, jnp.arange(size + spare, dtype=np.int32) >= size)
-    return lax.fori_loop(0, (size + spare) // _BLOCK, _eliminate_block, whole)[..., :size, :size]
+    step = functools.partial(_eliminate_block, block)
+    return lax.fori_loop(0, (size + spare) // block, step, whole)[..., :size, :size]
 
 
-def _eliminate_block(number: jax.Array, matrix: jax.Array) -> jax.Array:
+def _eliminate_block(block: int, number: jax.Array, matrix: jax.Array) -> jax.Array:
     """`_eliminate` for a block of columns, whose work is then matrix products."""
-    j = jnp.asarray(number).astype(np.int32) * _BLOCK
-    rows, columns = (lax.dynamic_slice_in_dim(matrix, j, _BLOCK, axis) for axis in (-2, -1))
-    pivot = _by_elimination(lax.dynamic_slice_in_dim(rows, j, _BLOCK, -1))
+    j = jnp.asarray(number).astype(np.int32) * block
+    rows, columns = (lax.dynamic_slice_in_dim(matrix, j, block, axis) for axis in (-2, -1))
+    pivot = _by_elimination(lax.dynamic_slice_in_dim(rows, j, block, -1))
     rows = lax.dynamic_update_slice_in_dim(matmul(pivot, rows), pivot, j, -1)
     i, k = (lax.broadcasted_iota(np.int32, matrix.shape, matrix.ndim - n) for n in (2, 1))
-    below = jnp.where(i[..., :_BLOCK] >= j + _BLOCK, matmul(columns, adjoint(pivot)), 0)
-    rest = jnp.where((k >= j) & (k < j + _BLOCK), 0, matrix) - matmul(below, rows)
-    done = jnp.where(k[..., :_BLOCK, :] < j + _BLOCK, rows, 0)
+    below = jnp.where(i[..., :block] >= j + block, matmul(columns, adjoint(pivot)), 0)
+    rest = jnp.where((k >= j) & (k < j + block), 0, matrix) - matmul(below, rows)
+    done = jnp.where(k[..., :block, :] < j + block, rows, 0)
     return lax.dynamic_update_slice_in_dim(rest, done, j, -2)
 
 

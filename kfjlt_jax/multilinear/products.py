@@ -6,6 +6,7 @@ sharded, devices then exchange only the result.
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -41,7 +42,11 @@ def design_rows(factors: Sequence[jax.Array]) -> jax.Array:
     def pair(a: jax.Array, b: jax.Array) -> jax.Array:
         return matmul(padded(a[:, :, None], 2), padded(b[:, None], 2, axis=1)).reshape(len(a), -1)
 
-    return functools.reduce(pair, factors)
+    left = list(factors)
+    while len(left) > 1:  # the smallest product first
+        k = min(range(len(left) - 1), key=lambda k: left[k].shape[1] * left[k + 1].shape[1])
+        left[k : k + 2] = [pair(left[k], left[k + 1])]
+    return left[0]
 
 
 def contract_modes(rows: jax.Array, tensor: jax.Array, modes: Sequence[int]) -> jax.Array:
@@ -111,14 +116,24 @@ def contract_end(rows: jax.Array, tensor: jax.Array, leading: bool, sharded: boo
     return matmul(matrix, lax.optimization_barrier(rows.T)).T
 
 
+def _from_the_end(factors: Factors) -> list[Factors]:
+    """The groups in which to contract these modes. The first goes alone if it is most of them:
+    that shrinks the tensor most, and is one product for all the short modes after it."""
+    lengths = [rows.shape[1] for rows in factors]
+    if len(factors) > 1 and lengths[0] > math.prod(lengths[1:]):
+        return [factors[:1], factors[1:]]
+    return [factors] if factors else []
+
+
 def reduce_half(partial: jax.Array, factors: Factors, mode: int) -> jax.Array:
     """Contract each row of `(R, N)` with its own component in every mode but `mode`."""
-    rank, size = factors[mode].shape
-    if before := factors[:mode]:
-        left = kron_rows(before)
+    rank = len(partial)
+    for group in _from_the_end(factors[:mode]):
+        left = kron_rows(group)
         partial = matmul(left[:, None], partial.reshape(rank, left.shape[1], -1))[:, 0]
-    if after := factors[mode + 1 :]:
-        partial = matmul(partial.reshape(rank, size, -1), kron_rows(after)[..., None])[..., 0]
+    for group in _from_the_end(factors[:mode:-1]):
+        right = kron_rows(group[::-1])
+        partial = matmul(partial.reshape(rank, -1, right.shape[1]), right[..., None])[..., 0]
     return partial
 
 

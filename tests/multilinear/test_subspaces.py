@@ -86,8 +86,10 @@ def test_a_rough_basis_is_one_power_step():
     assert outside(expected, np.asarray(leading(fibres, guess))) > 0.1
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-def test_a_large_cholesky_factor_is_inverted_by_blocks(dtype):
-    rows = normal(2, 70, 200, dtype=dtype)
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(70, np.float32), (70, np.complex64), (200, np.float32)]
+)
+def test_a_large_cholesky_factor_is_inverted_by_blocks(size, dtype):
+    rows = normal(2, size, 3 * size - 10, dtype=dtype)
     gram = rows @ rows.conj().mT
     assert_close(inverse_cholesky(gram), np.linalg.inv(np.linalg.cholesky(gram.astype(complex))))
