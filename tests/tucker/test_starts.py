@@ -29,11 +29,12 @@ HOLDERS = {
     "in memory, by blocks": (np.asarray, 400_000),
     "on disk": (Counted, 400_000),
 }
+SLOW = ["sparse", "in factors", "in memory, by blocks"]
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * name.startswith("in ")) for name in HOLDERS],
+    ["dense", "on disk", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)],
 )
 def test_a_start_is_improved_whether_it_is_good_or_useless(name):
     X, (hold, max_memory) = planted(ranks=(12, 12, 12)), HOLDERS[name]
