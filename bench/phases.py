@@ -21,6 +21,7 @@ DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(kf.cp_als).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
+    and name not in ("loss", "entry_weights", "constraints", "symmetric")
 }
 
 

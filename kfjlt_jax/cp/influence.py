@@ -83,7 +83,10 @@ def influence(X: Any, cp: Any, mode: int = 0, *, mask: Any = None) -> Influence:
     stored = isinstance(mask, str) and mask == "stored"
     if found := sparse_entries(X, "X"):
         if mask is not None and not stored:
-            raise TypeError("The mask of a sparse tensor must be None or 'stored'. Pass the fit's.")
+            raise TypeError(
+                "The mask of a sparse tensor must be None or 'stored' here. For gaps among its "
+                "zeros, replace each NaN by the model's value, which cp.at gives."
+            )
         data: Any = found if stored else (_merged(found[0]), found[1])
     else:
         data = as_tensor(X, mask)

@@ -58,7 +58,7 @@ def checked_call(
     data, traits = describe(X, mask)
     if traits.gaps:
         raise ValueError(
-            "A sparse tensor with mask='nan' has no stepwise fit. Call cp_als, with init= to resume."
+            "A sparse tensor with mask='nan' has no stepwise fit. Resume cp_als with init=."
         )
     return traits, *checked_fit(key, data, traits, rank, init, l2, **given)
 
@@ -75,11 +75,6 @@ def checked_fit(
     l2 = l2.astype(real_dtype(data.dtype))
     l2 = l2 * data.weight if isinstance(data, Stored) else l2  # as its squared error is
     return options, Arrays(key, data, init, l2)
-
-
-def entry_weight(data: Whole | Compressed) -> jax.Array | float:
-    """How many times the target's squared error counts each entry."""
-    return data.weight if isinstance(data, Stored) else 1.0
 
 
 @Quick

@@ -1,9 +1,8 @@
 """`CPDecomposition`: CP-ALS as a scikit-learn transformer."""
 
 import functools
-import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -14,9 +13,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from kfjlt_jax.cp.als import cp_als
-from kfjlt_jax.cp.options import nonnegative_modes
+from kfjlt_jax.cp.options import as_modes, nonnegative_modes
 from kfjlt_jax.cp.result import Status
-from kfjlt_jax.estimators.samples import samples, sparse_rows
+from kfjlt_jax.estimators.refitting import fitted_scores, held_out_loss
+from kfjlt_jax.estimators.samples import as_rows, as_tensor, check_samples, check_stored, samples
 from kfjlt_jax.estimators.scoring import scores, sparse_scores
 from kfjlt_jax.estimators.seeding import key_from
 from kfjlt_jax.inputs.checks import as_shape, as_size, check_fits, check_tensor_shape
@@ -40,7 +40,8 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         sample_shape: The shape of one sample, if `X` holds them as flat rows in C order, as it
             does after a scaler or in a SciPy sparse matrix.
         nonnegative: True, or the modes that must be nonnegative. Mode 0 is the scores.
-        l2, n_starts, max_sweeps, tol: As in `cp_als`.
+        l2, n_starts, max_sweeps, tol, loss: As in `cp_als`.
+        constraints, symmetric: As in `cp_als`, for the modes of a sample, which count from 1.
         random_state: None, an int or a `numpy.random.RandomState`.
 
     Attributes:
@@ -49,6 +50,12 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         rel_error_: The fit's relative error on the observed entries.
         n_iter_: Its sweeps.
     """
+
+    # For pickles that are older than these options.
+    loss: Any = "squared"
+    constraints: Mapping[int, Any] | None = None
+    symmetric: Sequence[int] = ()
+    _loss: Any = "squared"
 
     def __init__(
         self,
@@ -61,6 +68,9 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         max_sweeps: int = 1000,
         tol: float | None = None,
         random_state: Any = None,
+        loss: Any = "squared",
+        constraints: Mapping[int, Any] | None = None,
+        symmetric: Sequence[int] = (),
     ) -> None:
         self.n_components = n_components
         self.sample_shape = sample_shape
@@ -70,17 +80,22 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         self.max_sweeps = max_sweeps
         self.tol = tol
         self.random_state = random_state
+        self.loss = loss
+        self.constraints = constraints
+        self.symmetric = symmetric
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components. `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, entry_weights: Any = None) -> Self:
+        """Find the components. `y` is ignored, and `entry_weights` broadcasts to `X`."""
         rank, X = as_size(self.n_components, "n_components"), self._checked(X, reset=True)
         shape = X.shape[1:]
         if self.sample_shape is not None:
             shape = as_shape(self.sample_shape, "sample_shape")
-        tensor, mask = _as_tensor(X, shape)
+        tensor, given = as_tensor(X, shape, entry_weights)
+        bound, held = self._held_modes(len(shape) + 1)
         fit = cp_als(
-            key_from(self.random_state), tensor, rank, mask=mask, nonnegative=self.nonnegative,
-            l2=self.l2, n_starts=self.n_starts, max_sweeps=self.max_sweeps, tol=self.tol,
+            key_from(self.random_state), tensor, rank, nonnegative=self.nonnegative, l2=self.l2,
+            n_starts=self.n_starts, max_sweeps=self.max_sweeps, tol=self.tol, loss=self.loss,
+            constraints=self.constraints, symmetric=self.symmetric, **given,
         )  # fmt: skip
         fit = jax.device_get(fit)
         if fit.status == Status.NONFINITE:
@@ -91,15 +106,36 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
                 "ridge such as l2=1e-2, which stops components that grow and cancel."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        first, *factors = fit.cp.to_numpy().factors
+        weights, (first, *factors) = fit.cp.to_numpy()
+        factors[-1] = factors[-1] * np.where(weights < 0, -1, 1).astype(weights.dtype)
         # The fit leaves a component's sign to its last mode. Here the scores add up to more than 0.
-        bound = nonnegative_modes(self.nonnegative, len(shape) + 1)
-        if signed := [k for k in range(len(shape)) if k + 1 not in bound]:
+        if signed := [k for k in range(len(shape)) if k + 1 not in held]:
             factors[signed[-1]] = factors[signed[-1]] * np.where(first.sum(0) < 0, -1, 1)
         self.factors_ = tuple(factors)
         self.rel_error_, self.n_iter_ = float(fit.rel_error), int(fit.n_sweeps)
-        self._n_features_out, self._scoring = rank, (float(self.l2), 0 in bound)
+        self._n_features_out, self._scoring = rank, (float(self.l2), bound)
+        self._loss = self.loss
         return self
+
+    def _held_modes(self, order: int) -> tuple[bool, set[int]]:
+        """Whether the scores are nonnegative, and the modes whose signs may not be free."""
+        named = self.constraints if isinstance(self.constraints, Mapping) else {}
+        kinds = {
+            k: own for name, own in named.items() for k in as_modes(name, "constraints", order)
+        }
+        shared = range(order) if self.symmetric is True else self.symmetric or ()
+        shared = as_modes(shared, "symmetric", order)
+        if 0 in shared or kinds.get(0, "nonnegative") != "nonnegative":
+            raise ValueError(
+                "Mode 0 is the samples, which are scored one by one, so it can be nonnegative but "
+                "not symmetric or otherwise constrained. Use cp_als for that."
+            )
+        held = {*nonnegative_modes(self.nonnegative, order), *kinds, *shared}
+        return 0 in held, held
+
+    def fit_transform(self, X: Any, y: Any = None, entry_weights: Any = None) -> np.ndarray:
+        """`fit` and `transform`, with the same `entry_weights`."""
+        return self.fit(X, y, entry_weights).transform(X, entry_weights)
 
     @property
     def components_(self) -> np.ndarray:
@@ -110,16 +146,31 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         )
         return functools.reduce(linalg.khatri_rao, self.factors_).T
 
-    def transform(self, X: Any) -> np.ndarray:
-        """Each sample's least-squares scores on its observed entries, or NaN if it has none."""
+    def transform(self, X: Any, entry_weights: Any = None) -> np.ndarray:
+        """Each sample's scores of least loss on its observed entries, or NaN if it has none."""
         X = self._new_samples(X)
+        if self._loss != "squared" or entry_weights is not None:
+            found = self._refitted(fitted_scores, X, entry_weights)
+            if isinstance(X, np.ndarray):
+                found[np.isnan(as_rows(X)).all(1)] = np.nan
+            return found.astype((X.values if isinstance(X, Sparse) else X).dtype)
         if isinstance(X, Sparse):
             return sparse_scores(X, self.factors_, *self._scoring).astype(X.values.dtype)
-        rows = _as_rows(X)
+        rows = as_rows(X)
         return scores(rows, self.components_, *self._scoring).astype(rows.dtype)
 
+    def _refitted(self, measure: Callable[..., Any], X: Any, entry_weights: Any) -> Any:
+        tensor, given = as_tensor(X, self._sample_shape, entry_weights)
+        l2, bound = self._scoring
+        # A function is taken to need a positive model only if all the factors are nonnegative.
+        modes = [0, *(k + 1 for k, own in enumerate(self.factors_) if own.min() >= 0)] * bound
+        return measure(tensor, self.factors_, l2, loss=self._loss, nonnegative=modes, **given)
+
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The samples that these scores describe, with no gaps, in the form that `fit` had."""
+        """The samples that these scores describe, with no gaps, in the form that `fit` had.
+
+        Under `loss="bernoulli"` they are logits.
+        """
         components = self.components_
         X = check_array(samples(X, gaps=True), dtype=_FLOATS, ensure_all_finite="allow-nan")
         if X.shape[1] != len(components):
@@ -129,14 +180,17 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
             )
         return (X @ components.astype(X.dtype)).reshape(len(X), *self._given_shape)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, entry_weights: Any = None) -> float:
         """1 less the squared relative error of predicting some entries of `X` from the others.
 
         The error of reconstructing the same entries would always favour more components. So each
         sample is scored on all but a fifth of its entries, the same ones in every call.
+        With a `loss` or `entry_weights` the score is minus the mean loss on a held-out tenth.
         """
-        X, components = self._new_samples(X), self.components_
-        rows = _as_rows(X)
+        X = self._new_samples(X)
+        if self._loss != "squared" or entry_weights is not None:
+            return -self._refitted(held_out_loss, X, entry_weights)
+        rows, components = as_rows(X), self.components_
         if sparse.issparse(rows):
             fifth = rows.shape[0], rows.shape[1] // 5
             check_fits(fifth, np.float64, "The predictions", "Score fewer samples at a time.")
@@ -158,7 +212,7 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         X = samples(X, gaps=True)
         if isinstance(X, Sparse):
             check_tensor_shape(X.shape)
-            _check_stored(jax.device_get(X.values))
+            check_stored(jax.device_get(X.values))
         X = validate_data(
             self, X, reset=reset, skip_check_array=isinstance(X, Sparse), accept_sparse="csr",
             dtype=_FLOATS, allow_nd=True, ensure_all_finite="allow-nan",
@@ -174,7 +228,7 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)
         X = self._checked(X, reset=False)
-        _check_samples(X, self._sample_shape)
+        check_samples(X, self._sample_shape)
         return X
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -185,40 +239,3 @@ class CPDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _check_samples(X: Any, shape: tuple[int, ...]) -> None:
-    if X.shape[1:] not in (shape, (math.prod(shape),)):
-        raise ValueError(
-            f"Each sample must have shape {shape}, or be a flat row of {math.prod(shape)}, got "
-            f"{X.shape[1:]}. Put the samples first, and keep the order of the other modes."
-        )
-
-
-def _check_stored(values: np.ndarray) -> None:
-    """Refuses the entries of a sparse tensor unless they are real and finite."""
-    if np.isnan(values).any():
-        raise ValueError(
-            "A sparse X cannot have gaps beside its zeros, but it holds NaN. Pass it as a dense "
-            "array, such as X.toarray() or X.to_dense()."
-        )
-    check_array(values, ensure_2d=False, ensure_min_samples=0, input_name="X")
-
-
-def _as_rows(X: Any) -> Any:
-    return sparse_rows(X) if isinstance(X, Sparse) else X.reshape(X.shape[0], -1)
-
-
-def _as_tensor(X: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray | None]:
-    """The samples as `cp_als` takes them, with a mask if they have gaps."""
-    _check_samples(X, shape)
-    if isinstance(X, Sparse):
-        return X, None
-    if sparse.issparse(X):
-        entries = X.tocoo()
-        _check_stored(entries.data)
-        indices = np.stack([entries.row, *np.unravel_index(entries.col, shape)], axis=1)
-        return Sparse(indices, entries.data, (X.shape[0], *shape)), None
-    tensor = X.reshape(-1, *shape)
-    gaps = np.isnan(tensor)
-    return tensor, ~gaps if gaps.any() else None

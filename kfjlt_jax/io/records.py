@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from kfjlt_jax.cp.compression.compressed import Compressed
-from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.cp.result import Fit, FitWithLoss
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.io.outlines import from_outline, outline
@@ -106,6 +106,10 @@ def encode(obj: Any) -> tuple[Record, dict[str, np.ndarray]]:
             return {"type": "cp", "weights": put(weights), "factors": put(tuple(factors))}
         if isinstance(obj, Fit):
             fields = {name: put(getattr(obj, name)) for name in _FIT_ARRAYS}
+            if isinstance(obj, FitWithLoss):
+                fields["loss"] = put(obj.loss)
+            elif not isinstance(obj.loss, float):
+                fields["squared_error"] = put(obj.loss)
             return {"type": "fit", "cp": describe(obj.cp), "sketch": obj.sketch, **fields}
         if isinstance(obj, Tucker):
             core, factors = host_arrays(obj)
@@ -176,7 +180,10 @@ def decode(record: Record, arrays: Mapping[str, np.ndarray]) -> Any:
         return CP(get(record["weights"]), get(record["factors"]))
     if kind == "fit":
         fields = {name: get(record[name]) for name in _FIT_ARRAYS}
-        return Fit(cp=decode(record["cp"], arrays), sketch=record["sketch"], **fields)
+        if loss := record.get("loss") or record.get("squared_error"):
+            fields["loss"] = get(loss)
+        cls = FitWithLoss if "loss" in record else Fit
+        return cls(cp=decode(record["cp"], arrays), sketch=record["sketch"], **fields)
     if kind == "tucker":
         return Tucker(get(record["core"]), get(record["factors"]))
     if kind == "tucker_fit":

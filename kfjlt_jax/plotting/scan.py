@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 # Each panel's title, the top of its scale, and its measures with their legends.
 _PANELS: list[tuple[str, float | None, dict[str, str]]] = [
     ("Relative error", None, {"rel_error": "fitted", "held_out_error": "held out"}),
+    ("Held-out loss", None, {"held_out_loss": ""}),
     ("Agreement between starts", 1, {"stability": ""}),
     ("Core consistency (below 0 drawn as 0)", 100, {"core_consistency": ""}),
 ]
@@ -30,7 +31,7 @@ def draw_scan(figure: "Figure", scan: RankScan) -> "Figure":
     row = figure.subplots(1, len(panels), squeeze=False)[0]
     for axes, (title, top, measures) in zip(row, panels, strict=True):
         for name in filter(applies, measures):
-            values = np.maximum(getattr(scan, name)[order], 0)
+            values = np.maximum(getattr(scan, name)[order], 0 if top else -np.inf)
             axes.plot(np.array(scan.ranks)[order], values, "o-", markersize=4, label=measures[name])
         axes.axvline(scan.best, color="0.4", linestyle=":", label=f"suggested rank {scan.best}")
         axes.set_title(title, fontsize=10)

@@ -26,6 +26,10 @@ def main():
             "gap": relative(dense(*kf.cp_als(KEY, split, RANK, mask=mask).cp), expected),
             "sweep": sweep_exchange(split, mask=mask),
         }
+        counts = listed(np.round(np.abs(X)), seen)
+        split = jax.tree.map(lambda own, kind=kind: placed(own, kind, 0), counts)
+        whole, apart = (kf.cp_als(KEY, own, 1, loss="poisson").cp for own in (counts, split))
+        found[str(mask)]["Poisson gap"] = relative(dense(*apart), dense(*whole))
     print(json.dumps(found))
 
 

@@ -15,6 +15,7 @@ DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(kf.cp_als).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
+    and name not in ("loss", "entry_weights", "constraints", "symmetric")
 }
 SMALL, LARGE = (30, 30, 30), (145, 145, 200)
 START = {"init": (None, [np.ones((n, 4), np.float32) for n in SMALL])}

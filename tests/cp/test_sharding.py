@@ -27,6 +27,7 @@ def on_four_devices(module, *arguments):
 def test_sharded_nonzeros_exchange_only_sums_the_size_of_the_factors():
     seen, slices = on_four_devices("tests.cp.sharded_sparse"), sum(reference.SHAPE)
     assert max(own["gap"] for own in seen.values()) < 1e-3
+    assert max(own["Poisson gap"] for own in seen.values()) < 1e-3
     assert seen["None"]["sweep"] == pytest.approx(RANK * slices, abs=2)
     assert seen["stored"]["sweep"] == pytest.approx(RANK * (RANK + 1) * slices, abs=2)
 

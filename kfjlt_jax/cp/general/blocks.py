@@ -69,6 +69,10 @@ def normalised(model: Model) -> Model:
     return Model(model.weights * jnp.stack(norms).prod(0), tuple(factors))
 
 
+def from_public(cp: CP, scale: jax.Array) -> Model:
+    return normalised(Model(cp.weights / scale, tuple(f.T for f in cp.factors)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Public:
     """The form of `Fit.cp`, as far as the `blocks` allow it."""

@@ -61,7 +61,7 @@ def _coordinates(problem: Problem, point: Point, block: Block) -> Coordinates:
 def optimum(blocks: Blocks, point: Point, problem: Problem) -> Point:
     """The `point`, with the derivative that it has as an optimum of the `problem`.
 
-    Only the rows of its fixed modes bring a derivative. The weights get none, so rows change length.
+    Only its fixed modes' rows bring a derivative. The weights get none, so rows change length.
     """
     return point
 
@@ -107,12 +107,16 @@ def _optimum_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Point, Po
 
         def apply(x: jax.Array) -> jax.Array:
             changes, moves = apart(free(x))
-            return free_transposed(ravel_pytree((list(map(apply_inverse, roots, changes)), moves))[0])
+            return free_transposed(
+                ravel_pytree((list(map(apply_inverse, roots, changes)), moves))[0]
+            )
 
         return apply
 
     gradient, given_dot = jax.grad(objective), tangents[0][0]
-    pulled = jax.jvp(functools.partial(gradient, origin), (model, problem), (given_dot, tangents[1]))
+    pulled = jax.jvp(
+        functools.partial(gradient, origin), (model, problem), (given_dot, tangents[1])
+    )
     hessian = jax.linearize(lambda x: gradient(x, model, problem), origin)[1]
     floor, seed = _ROUNDINGS * float(jnp.finfo(origin.dtype).eps), jnp.zeros(2, jnp.uint32)
     probe = draws.rows(seed, draws.Stream.PROBE, 1, origin.shape, origin.dtype)[0, 0]

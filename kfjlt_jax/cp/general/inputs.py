@@ -73,7 +73,9 @@ def as_data(described: Any, traits: Traits, loss: Loss, weights: jax.Array | Non
     else:
         values, seen = described
         fix = "Pass some of the entries as a kf.Sparse with mask='stored'."
-        check_fits((_DENSE_COPIES, *traits.shape), values.dtype, "A fit with this loss", fix, values)
+        check_fits(
+            (_DENSE_COPIES, *traits.shape), values.dtype, "A fit with this loss", fix, values
+        )
         data = _dense(traits.sharded, loss, values, seen, weights)
     if known_false(jnp.isfinite(data.sizes.total)):
         _explain(loss, values, seen, weights)
@@ -112,8 +114,10 @@ def _dense(sharded: bool, loss: Loss, values: jax.Array, seen: Any, weights: Any
         return cleaned(loss, values, seen, jnp.ones_like(values) if weights is None else weights)
 
     given = loss, values, seen, weights
-    arrays = on_auto_axes(lambda *own: clean(*own)[:3], *given, out_spec=typed_spec(values))
-    return DenseData(*arrays, on_auto_axes(lambda *own: clean(*own)[3], *given), sharded)
+    x, seen, weights = on_auto_axes(
+        lambda *own: clean(*own)[:3], *given, out_spec=typed_spec(values)
+    )
+    return DenseData(x, seen, weights, on_auto_axes(lambda *own: clean(*own)[3], *given), sharded)
 
 
 @functools.partial(Quick, static=2)
@@ -127,8 +131,9 @@ def _listed(traits: Traits, parts: int, loss: Loss, *arrays: Any) -> Listed:
         return (arrays, (indices, listed, layouts)), sizes
 
     # XLA would spend minutes on folding constant indices.
-    given = loss, *lax.optimization_barrier(arrays)
+    given: Any = loss, *lax.optimization_barrier(arrays)
     spec = typed_spec(given[1].values)
     shared, places = on_auto_axes(lambda *own: clean(*own)[0], *given, out_spec=spec)
     sizes = on_auto_axes(lambda *own: clean(*own)[1], *given)
-    return (Listed if traits.masked else AmongZeros)(*shared, sizes, *places, traits.shape)
+    fields: Any = *shared, sizes, *places, traits.shape
+    return (Listed if traits.masked else AmongZeros)(*fields)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -48,6 +49,10 @@ class Loss(abc.ABC):
     def reported(self, x: jax.Array, m: jax.Array, scale: jax.Array) -> jax.Array:
         """The user's loss of `scale` · x and `scale` · m, over `scale` to the `degree`."""
         return self.value(x, m)
+
+    def unscaled(self, value: jax.Array, scale: jax.Array) -> jax.Array:
+        """A `reported` value in the user's units. A power of the scale by itself may overflow."""
+        return math.prod([scale] * (self.degree or 0), start=value)
 
     @property
     def unit(self) -> jax.Array | float:

@@ -47,6 +47,11 @@ class Rules:
         """Whether the ordinary sweeps can keep these constraints."""
         return not self.symmetric and set(self.constraints) <= {Free(), Nonnegative()}
 
+    @property
+    def turns_freely(self) -> bool:
+        """Whether the two factors of a matrix could be rotated against each other."""
+        return set(self.constraints) == {Free()}
+
     def blocks(self, free: tuple[int, ...]) -> Blocks:
         if 0 < len(set(self.symmetric) - set(free)) < len(self.symmetric):
             raise ValueError(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from kfjlt_jax._jax.loop import run, select
 from kfjlt_jax._jax.placement import on_auto_axes, on_mesh
 from kfjlt_jax._numerics import safe_divide, safe_sqrt
 from kfjlt_jax.cp import draws
-from kfjlt_jax.cp.general.blocks import Blocks, Public, normalised, obeying
+from kfjlt_jax.cp.general.blocks import Blocks, Public, from_public, obeying
 from kfjlt_jax.cp.general.data.base import Data
 from kfjlt_jax.cp.general.derivative import optimum
 from kfjlt_jax.cp.general.losses import Loss
@@ -70,10 +71,9 @@ def _fitted(plan: Plan, arrays: Arrays, signal: jax.Array | None) -> Fit:
     key, data, loss, init, l2 = arrays
     sizes, blocks = data.sizes, plan.strict.blocks
     loss = jax.tree.map(lambda x: jnp.full_like(l2, x), loss)
-    powers = [sizes.scale] * (loss.degree or 0)  # one at a time, since their product may overflow
-    scaled_l2 = functools.reduce(jnp.multiply, [sizes.scale] * (2 - len(powers)), l2)
+    scaled_l2 = math.prod([sizes.scale] * (2 - (loss.degree or 0)), start=l2)
     problem = Problem(data, scaled_l2 / sizes.weight_scale)
-    given = init and normalised(Model(init.weights / sizes.scale, tuple(f.T for f in init.factors)))
+    given = init and from_public(init, sizes.scale)
 
     still = lax.stop_gradient((problem._replace(signal=signal), loss, given))
     last, history = _best_start(plan, draws.hashed_seed(key), *still)
@@ -88,7 +88,7 @@ def _fitted(plan: Plan, arrays: Arrays, signal: jax.Array | None) -> Fit:
     sums = data.sums(loss, model)
     error = safe_sqrt(safe_divide(sums.squares, sizes.total))
     history = jnp.where(jnp.arange(len(history), dtype=jnp.int32) < last.sweeps - 1, history, error)
-    value = functools.reduce(jnp.multiply, powers, sums.reported * sizes.weight_scale)
+    value = loss.unscaled(sums.reported * sizes.weight_scale, sizes.scale)
     cp = Public(blocks)(model, sizes.scale, fixed)
     status, spoil = status_of(settled(last), l2, (cp, init, last.objective, sizes.total))
     cp, error, history, value = jax.tree.map(lambda x: x * spoil, (cp, error, history, value))
@@ -116,12 +116,16 @@ def _from_start(
 
     def swept(sweep: NewtonSweep, start: Iterate, budget: jax.Array) -> tuple[Iterate, jax.Array]:
         report = progress.report if plan.show_progress else None
-        last, _, errors = run(sweep, start, problem, finished, plan.max_sweeps, budget, report=report)
+        last, _, errors = run(
+            sweep, start, problem, finished, plan.max_sweeps, budget, report=report
+        )
         earlier = jnp.arange(plan.max_sweeps, dtype=jnp.int32) < start.sweeps
         return last, jnp.where(earlier, history, jnp.roll(errors, start.sweeps))
 
     slots, real = plan.rank + plan.spares, problem.l2.dtype
-    blank = Model(jnp.zeros(slots, real), tuple(jnp.zeros((slots, n), real) for n in problem.data.shape))
+    blank = Model(
+        jnp.zeros(slots, real), tuple(jnp.zeros((slots, n), real) for n in problem.data.shape)
+    )
     like = given.with_slots(slots) if given else blank
     model = random = drawn(plan.loose.blocks, problem.data, loss, seed, like)
     own = given

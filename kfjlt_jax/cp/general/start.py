@@ -59,7 +59,10 @@ def revived(blocks: Blocks, model: Model, random: Model, loss: Loss) -> Model:
         if loss.positive:
             rows = jnp.abs(rows) + _TRACE * other * safe_divide(*(_sums(x) for x in (rows, other)))
         factors = block.put(jnp.where(row_squares(rows)[:, None] > 0, rows, other), factors)
-    return normalised(Model(model.weights, factors))
+    weights = model.weights
+    if loss.positive:
+        weights = jnp.where(weights == 0, random.weights, weights)
+    return normalised(Model(weights, factors))
 
 
 def _sums(rows: jax.Array) -> jax.Array:

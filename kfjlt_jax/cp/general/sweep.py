@@ -44,7 +44,7 @@ class Problem(NamedTuple):
     def equations(self, loss: Loss, model: Model, block: Block) -> Equations:
         """For the change of the block's rows, each times the size of its weight."""
         each = [self.data.equations(loss, model, mode)[:2] for mode in block.modes]
-        gram, slope = (sum(own) / len(each) for own in zip(*each, strict=True))
+        gram, slope = (sum(own[1:], own[0]) / len(each) for own in zip(*each, strict=True))
         signs, rows = phase(model.weights), block.rows(model.factors)
         gram = gram * jnp.broadcast_to(signs[:, None] * signs[None], gram.shape)
         slope = signs[:, None] * (slope - 2 * self.l2 * model.weights[:, None] * rows)
@@ -113,7 +113,7 @@ class NewtonSweep:
     def __call__(self, iterate: Iterate, problem: Problem) -> tuple[Iterate, jax.Array]:
         """The next iterate, and its error."""
         ahead = self._extrapolated(iterate)
-        model, decrease = iterate.model._replace(factors=ahead), 0.0
+        model, decrease = iterate.model._replace(factors=ahead), jnp.zeros_like(iterate.error)
         for block in self.blocks:
             model, gain, coverage = self._step(block, model, iterate, problem)
             decrease += gain
@@ -160,7 +160,7 @@ class NewtonSweep:
 
     def _pull(self, iterate: Iterate, problem: Problem) -> jax.Array:
         """Half the gradient that noise gives a component, so that a faint true one survives."""
-        dispersion = safe_divide(2 * jnp.abs(iterate.misfit), problem.data.sizes.count)
+        dispersion = safe_divide(2 * jnp.abs(iterate.misfit), problem.data.sizes.entries)
         return jnp.sqrt(dispersion * sum(problem.data.shape)) / 2
 
     def _step(

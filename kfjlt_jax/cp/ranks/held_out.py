@@ -1,7 +1,6 @@
-"""Splits a tensor's observed entries into those to fit and those to predict."""
+"""Splits a tensor's entries, or its counted events, into those to fit and those to predict."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,8 @@ from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import jit_on_auto_axes, on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import select
 from kfjlt_jax._numerics import safe_norm
-from kfjlt_jax.cp.options import Traits
+from kfjlt_jax.cp.fitting import Task
+from kfjlt_jax.cp.general.losses import Poisson
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import CP
 
@@ -20,27 +20,37 @@ _SHARE = 0.1
 
 
 class Split(NamedTuple):
-    """`X` and `mask` for a fit, and the relative `error` of a model on the entries it lacked."""
+    """A model of the `kept` part, times the `ratio`, predicts the `held` one."""
 
-    X: Any
-    mask: Any
-    error: Callable[[CP], jax.Array]
+    kept: Task
+    held: Task
+    ratio: float = 1.0
+
+    def error(self, cp: CP) -> Any:
+        """The relative error on the held entries. Events have none."""
+        return _error(*self.held.described, cp) if self.held.traits.masked else np.nan
 
 
-def split(key: jax.Array, data: Any, traits: Traits) -> Split | None:
-    """`data` is as `describe` gives it. None where entries cannot be left out.
+def split(key: jax.Array, task: Task) -> Split | None:
+    """None where nothing can be left out.
 
-    That is so for a tensor that is compressed, in factors or tiny, or sparse with zeros that count.
+    That is so for a tensor that is compressed, in factors or tiny, and for a sparse one whose zeros
+    count, unless its loss says that it counts events.
     """
-    if traits.compressed_rows or traits.factored or (traits.sparse and not traits.masked):
+    traits = task.traits
+    if traits.compressed_rows or traits.factored:
         return None
-    if traits.sparse:
-        return _of_stored(key, data[0])
-    values, observed = data
-    kept, held, both = _masks(key, values, observed)
+    if traits.sparse and not traits.masked:
+        return _of_events(key, task) if isinstance(task.rules.loss, Poisson) else None
+    X, observed = task.described
+    kept, held, both = _masks(key, X.values if traits.sparse else X, observed)
     if not jax.device_get(both):
         return None
-    return Split(values, kept, lambda cp: _dense_error(values, held, cp))
+
+    def part(own: jax.Array) -> Task:
+        return task.masked(_revalued(X, _only(X.values, own)) if traits.sparse else X, own)
+
+    return Split(part(kept), part(held))
 
 
 # Only the shape of `values` is read, but it must stay, to tell which devices hold the masks.
@@ -56,21 +66,41 @@ def _masks(key: jax.Array, values: jax.Array, observed: jax.Array | None) -> Any
     return kept, held, kept.any() & held.any()
 
 
+@bounded_jit
+def _only(values: jax.Array, seen: jax.Array) -> jax.Array:
+    return jnp.where(seen, values, 0)
+
+
+def _revalued(x: Sparse, values: jax.Array) -> Sparse:
+    """The indices stay, so that fits to both parts share the code of those to the whole."""
+    return Sparse.tree_unflatten(x.shape, (x.indices, values))
+
+
 @jit_on_auto_axes
-def _dense_error(values: jax.Array, held: jax.Array, cp: CP) -> jax.Array:
-    misfit = jnp.where(held, values - cp.to_dense(), 0)
-    return safe_norm(misfit) / safe_norm(jnp.where(held, values, 0))
+def _error(X: jax.Array | Sparse, held: jax.Array, cp: CP) -> jax.Array:
+    values, fitted = (X.values, cp.at(X.indices)) if isinstance(X, Sparse) else (X, cp.to_dense())
+    return safe_norm(jnp.where(held, values - fitted, 0)) / safe_norm(jnp.where(held, values, 0))
 
 
-def _of_stored(key: jax.Array, x: Sparse) -> Split | None:
-    draws = jax.random.bernoulli(key, np.float32(_SHARE), x.values.shape)
-    indices, values, held = jax.device_get((x.indices, x.values, draws))
-    if held.all() or not held.any():
+def _of_events(key: jax.Array, task: Task) -> Split | None:
+    """Each event is held out by itself, which leaves two independent tensors of Poisson counts.
+
+    What a count has beyond a whole number is one more event, and a gap is a gap in both.
+    """
+    x, present = task.described
+    values, rng = jax.device_get(x.values), np.random.default_rng(jax.device_get(_words(key)))
+    fraction, whole = np.modf(np.nan_to_num(values).clip(0, 2.0**62))
+    held = rng.binomial(whole.astype(np.int64), _SHARE) + fraction * (
+        rng.random(len(values)) < _SHARE
+    )
+    parts = values - held, held + 0 * values
+    if not all(np.nansum(own) for own in parts):
         return None
-    kept, asked = (Sparse(indices[own], values[own], x.shape) for own in (~held, held))
-    return Split(kept, "stored", lambda cp: _stored_error(asked, cp))
+    placed = (jax.device_put(own.astype(values.dtype), x.values.sharding) for own in parts)
+    kept, asked = (task._replace(described=(_revalued(x, own), present)) for own in placed)
+    return Split(kept, asked, _SHARE / (1 - _SHARE))
 
 
-@jit_on_auto_axes
-def _stored_error(asked: Sparse, cp: CP) -> jax.Array:
-    return safe_norm(asked.values - cp.at(asked.indices)) / safe_norm(asked.values)
+@bounded_jit
+def _words(key: jax.Array) -> jax.Array:
+    return jax.random.bits(key, (4,), np.uint32)

@@ -1,6 +1,7 @@
 """What `rank_scan` returns."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from kfjlt_jax.cp.result import Fit
 MEASURES = {
     "rel_error": "#.5g",
     "held_out_error": "#.5g",
+    "held_out_loss": "#.7g",
     "stability": ".3f",
     "core_consistency": ".4g",
 }
@@ -27,6 +29,7 @@ class RankScan:
         stability: The mean factor match between the best start and the others.
         core_consistency: The best start's CORCONDIA.
         best: The suggested rank.
+        held_out_loss: With a `loss` or `entry_weights`, the mean loss on what was held out.
     """
 
     ranks: tuple[int, ...]
@@ -37,6 +40,11 @@ class RankScan:
     core_consistency: np.ndarray
     best: int
     _reason: str
+    held_out_loss: np.ndarray = dataclasses.field(default_factory=lambda: np.full(0, np.nan))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than `held_out_loss`."""
+        vars(self).update({"held_out_loss": np.full(len(state["ranks"]), np.nan)} | state)
 
     @property
     def best_fit(self) -> Fit:
@@ -44,10 +52,10 @@ class RankScan:
         return self.fits[self.ranks.index(self.best)]
 
     def __repr__(self) -> str:
-        lines = ["  ".join(["rank", *MEASURES])]
+        left_out = "held_out_loss" if np.isnan(self.held_out_loss).all() else "held_out_error"
+        shown = {name: spec for name, spec in MEASURES.items() if name != left_out}
+        lines = ["  ".join(["rank", *shown])]
         for row, rank in enumerate(self.ranks):
-            cells = [
-                format(getattr(self, n)[row], spec).rjust(len(n)) for n, spec in MEASURES.items()
-            ]
+            cells = [format(getattr(self, n)[row], spec).rjust(len(n)) for n, spec in shown.items()]
             lines.append("  ".join([f"{rank:4}", *cells, *["← best"] * (rank == self.best)]))
         return "\n".join([*lines, self._reason])

@@ -16,11 +16,16 @@ _SHARP = 2.5
 _UNPREDICTABLE = 2
 
 
-def suggest(ranks: Sequence[int], table: Mapping[str, np.ndarray], floor: float) -> tuple[int, str]:
-    """The rank, and the reason in words. An error below `floor` is only rounding."""
+def suggest(
+    ranks: Sequence[int], table: Mapping[str, np.ndarray], floor: float, measure: str = "error"
+) -> tuple[int, str]:
+    """The rank, and the reason in words. An error below `floor` is only rounding.
+
+    The errors may stand for another `measure`.
+    """
     order = np.argsort(ranks)
     ascending, table = np.array(ranks)[order], {name: own[order] for name, own in table.items()}
-    row, reason, others = _choose(ascending, table, floor)
+    row, reason, others = _choose(ascending, table, floor, measure)
     lines = [f"Rank {ascending[row]} is suggested: {reason}."]
     if others:
         lines += ["The evidence is split. Look at the other candidates too:"]
@@ -29,7 +34,7 @@ def suggest(ranks: Sequence[int], table: Mapping[str, np.ndarray], floor: float)
 
 
 def _choose(
-    ranks: np.ndarray, table: Mapping[str, np.ndarray], floor: float
+    ranks: np.ndarray, table: Mapping[str, np.ndarray], floor: float, measure: str
 ) -> tuple[int, str, dict[int, str]]:
     """The row and its reason, and the other candidates with theirs."""
     errors, rows = table["rel_error"], np.arange(len(ranks))
@@ -56,7 +61,7 @@ def _choose(
         for k in np.flatnonzero(sharpness >= _SHARP).tolist()
     }
     if least < rows[-1]:
-        candidates.setdefault(least, "it has the least held-out error")
+        candidates.setdefault(least, f"it has the least held-out {measure}")
     if eligible := [k for k in candidates if k == sharpest or not against[k]]:
         row = max(eligible)
     else:  # at too low a rank starts may keep different components, which says nothing of others

@@ -10,16 +10,19 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from kfjlt_jax._jax.compiling import staged
-from kfjlt_jax.cp import solver
+from kfjlt_jax.cp import fitting
 from kfjlt_jax.cp.als import cp_als
 from kfjlt_jax.cp.diagnostics import consistency, matches
-from kfjlt_jax.cp.inputs import Arrays, checked_fit, describe
-from kfjlt_jax.cp.options import Options, Traits, capacity
+from kfjlt_jax.cp.fitting import Task
+from kfjlt_jax.cp.general.judging import judged
+from kfjlt_jax.cp.inputs import checked_fit, finite_data
+from kfjlt_jax.cp.options import capacity
 from kfjlt_jax.cp.ranks import held_out
+from kfjlt_jax.cp.ranks.held_out import Split
 from kfjlt_jax.cp.ranks.result import RankScan
 from kfjlt_jax.cp.ranks.rule import suggest
 from kfjlt_jax.cp.recipes import make_plan
-from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.cp.result import Fit, FitWithLoss
 from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_penalty, as_size, check_choice
 from kfjlt_jax.structured import CP, host_arrays
@@ -52,37 +55,50 @@ def rank_scan(key: jax.Array, X: Any, ranks: Iterable[int], **options: Any) -> R
             "grad, and then cp_als with its `best` rank inside."
         )
     options["l2"] = as_penalty(options["l2"])
-    data, traits = describe(X, options.pop("mask"))
-    checked, arrays = checked_fit(key, data, traits, max(ranks), **options)
+    of_task = {name: options.pop(name) for name in fitting.OF_TASK}
+    task = fitting.checked_task(X, max(ranks), **of_task)
+    whole = _Fitter(key, task, max(ranks), options)
     split_key, *keys = jax.random.split(key, n_starts)
-    split = held_out.split(split_key, data, traits)
+    split = held_out.split(split_key, task)
 
     total = len(ranks) * (n_starts + (split is not None))
     with tqdm(total=total, desc="rank_scan", unit=" fits", disable=not progress) as bar:
-        # The default start hardly depends on the key, so the others are random.
-        drawn = dataclasses.replace(checked, start="random")
-        starts = [_fits(traits, checked, arrays, ranks, bar)]
-        starts += [_fits(traits, drawn, arrays._replace(key=own), ranks, bar) for own in keys]
-        errors = _held_out_errors(key, split, ranks, options, bar)
+        starts = [whole.fits(ranks, bar, own) for own in (None, *keys)]
+        predicted = _predictions(key, split, ranks, options, bar) if split else []
 
-    ranked = [sorted(own, key=_error) for own in zip(*starts, strict=True)]
+    ranked = [sorted(own, key=_misfit) for own in zip(*starts, strict=True)]
+    fits, unknown = tuple(own[0] for own in ranked), [math.nan] * len(ranks)
     measures = {
-        "rel_error": [best.rel_error for best, *_ in ranked],
-        "held_out_error": errors,
+        "rel_error": [fit.rel_error for fit in fits],
+        "held_out_error": list(map(split.error, predicted)) if split else unknown,
+        "held_out_loss": unknown,
         "stability": [_stability(*own) for own in ranked],
-        "core_consistency": [_core_consistency(data, traits, best.cp) for best, *_ in ranked],
+        "core_consistency": [_core_consistency(task, fit.cp) for fit in fits],
     }
     table = {name: np.array(jax.device_get(own), float) for name, own in measures.items()}
-    if len(traits.shape) == 2 and not checked.modes.nonnegative:  # its factors may turn freely
+    if len(task.traits.shape) == 2 and task.rules.turns_freely:
         table["stability"][:] = math.nan
+    evidence = dict(table)
+    if not task.least_squares:
+        top, loss = ranks.index(max(ranks)), task.rules.loss
+        models = [_padded(fit.cp) for fit in fits]
+        evidence["rel_error"] = judged(task.entries(), loss, models, models[top])[1]
+        if split:
+            found = judged(split.held.entries(), loss, predicted, predicted[top])
+            table["held_out_loss"], evidence["held_out_error"] = found
+    measure = "error" if task.least_squares else "loss"
+    best, reason = suggest(ranks, evidence, _floor(task), measure)
+    return RankScan(ranks, fits, **table, best=best, _reason=reason)
+
+
+def _floor(task: Task) -> float:
+    """The relative error that is only rounding."""
+    if task.traits.factored:
+        factored = cast(Whole, finite_data(task.described, task.traits))
+        return 2 * float(jax.device_get(factored.noise.rounding)) ** 0.5
+    rounding = _ROUNDINGS * float(np.finfo(fitting.real_type(task.described)).eps)
     # A sparse tensor's squared error is a difference of squared norms.
-    rounding = _ROUNDINGS * float(np.finfo(arrays.data.dtype).eps)
-    subtracted = traits.sparse and not traits.masked
-    floor = rounding**0.5 if subtracted else rounding
-    if traits.factored:  # its errors stop at a floor of their own
-        floor = 2 * float(jax.device_get(cast(Whole, arrays.data).noise.rounding)) ** 0.5
-    best, reason = suggest(ranks, table, floor)
-    return RankScan(ranks, tuple(own[0] for own in ranked), **table, best=best, _reason=reason)
+    return rounding**0.5 if task.traits.sparse and not task.traits.masked else rounding
 
 
 def _checked_ranks(ranks: Any) -> tuple[int, ...]:
@@ -113,52 +129,59 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _held_out_errors(
-    key: jax.Array,
-    split: held_out.Split | None,
-    ranks: tuple[int, ...],
-    options: dict[str, Any],
-    bar: tqdm,
-) -> list[Any]:
-    if split is None:
-        return [math.nan] * len(ranks)
+class _Fitter:
+    """Fits one task at ranks up to the `highest`."""
+
+    def __init__(self, key: jax.Array, task: Task, highest: int, options: dict[str, Any]) -> None:
+        self.key, self.task, self.options = key, task, options
+        if task.ordinary:  # its data is prepared once, and ranks with one plan share their code
+            given: Any = options | {"nonnegative": task.rules.nonnegative}
+            self.checked, self.arrays = checked_fit(
+                key, task.described, task.traits, highest, **given
+            )
+
+    def fits(self, ranks: tuple[int, ...], bar: tqdm, other: jax.Array | None = None) -> list[Fit]:
+        """The default start hardly depends on the key, so with an `other` key it is random."""
+        found = []
+        for rank in ranks:
+            found.append(jax.block_until_ready(self._fit(rank, other)))
+            bar.update()
+        return found
+
+    def _fit(self, rank: int, other: jax.Array | None) -> Fit:
+        traits, key = self.task.traits, self.key if other is None else other
+        if not self.task.ordinary:
+            init = self.options["init"] if other is None else "random"
+            once: Any = {"init": init, "n_starts": 1, "progress": False}
+            return fitting.fit(key, self.task, rank, **self.options | once)
+        start = self.checked.start if other is None else "random"
+        plan = make_plan(traits, dataclasses.replace(self.checked, rank=rank, start=start))
+        # Empty slots slow a masked fit, but a small one by less than compiling for each rank would.
+        if traits.small and traits.masked:
+            plan = dataclasses.replace(plan, slots=capacity(rank))
+        return fitting.ordinary_fit(plan, rank, self.arrays._replace(key=key))
+
+
+def _predictions(
+    key: jax.Array, split: Split, ranks: tuple[int, ...], options: dict[str, Any], bar: tqdm
+) -> list[CP]:
     # A sketch that mixes entries would spread the gaps over the whole tensor.
     if options["sketch"] not in ("leverage", "exact"):
         options = options | {"sketch": "auto"}
-    data, traits = describe(split.X, split.mask)
-    fits = _fits(traits, *checked_fit(key, data, traits, max(ranks), **options), ranks, bar)
-    return [split.error(_padded(fit.cp)) for fit in fits]
+    fits = _Fitter(key, split.kept, max(ranks), options).fits(ranks, bar)
+    return [_padded(fit.cp, split.ratio) for fit in fits]
 
 
-def _fits(
-    traits: Traits, options: Options, arrays: Arrays, ranks: tuple[int, ...], bar: tqdm
-) -> list[Fit]:
-    """One start at each rank. Ranks with one plan share its code."""
-
-    def at(rank: int) -> Fit:
-        plan = make_plan(traits, dataclasses.replace(options, rank=rank))
-        # Empty slots slow a masked fit, but a small one by less than compiling for each rank would.
-        plan = (
-            dataclasses.replace(plan, slots=capacity(rank))
-            if traits.small and traits.masked
-            else plan
-        )
-        fit = jax.block_until_ready(solver.fit(plan, rank, arrays))
-        bar.update()
-        return fit
-
-    return [at(rank) for rank in ranks]
+def _misfit(fit: Fit) -> float:
+    own = fit.loss if isinstance(fit, FitWithLoss) else fit.rel_error
+    return float(np.nan_to_num(jax.device_get(own), nan=np.inf))
 
 
-def _error(fit: Fit) -> float:
-    return float(np.nan_to_num(jax.device_get(fit.rel_error), nan=np.inf))
-
-
-def _padded(cp: CP) -> CP:
+def _padded(cp: CP, times: float = 1.0) -> CP:
     """With zero columns, so that neighbouring ranks share the code that measures them."""
     weights, factors = host_arrays(cp)
     spare = (0, capacity(factors[0].shape[1]) - factors[0].shape[1])
-    widened = np.pad(np.asarray(weights, factors[0].dtype), spare)
+    widened = np.pad(np.asarray(weights, factors[0].dtype) * times, spare)
     return jax.device_put(CP(widened, [np.pad(f, [(0, 0), spare]) for f in factors]))
 
 
@@ -169,11 +192,13 @@ def _stability(best: Fit, *others: Fit) -> float:
     return float(np.sum(jax.device_get(scores))) / count if others else math.nan
 
 
-def _core_consistency(data: Any, traits: Traits, cp: CP) -> Any:
-    """NaN for a matrix, whose core is always diagonal, and where the entries are not all known."""
-    rank, order = len(cp.weights), len(traits.shape)
-    unknown = traits.compressed_rows or traits.factored or (traits.sparse and traits.masked)
-    if order == 2 or unknown or rank**order > _LARGEST_CORE:
+def _core_consistency(task: Task, cp: CP) -> Any:
+    """NaN for a matrix, whose core is always diagonal, under another loss than that of the core,
+    and where the entries are not all known."""
+    (data, traits), rank, order = task[:2], len(cp.weights), len(cp.factors)
+    gaps = traits.gaps or (traits.sparse and traits.masked)
+    unknown = traits.compressed_rows or traits.factored or gaps
+    if order == 2 or unknown or not task.least_squares or rank**order > _LARGEST_CORE:
         return math.nan
     shared = capacity(rank) ** order <= _LARGEST_CORE
     X, observed = (data[0], None) if traits.sparse else data

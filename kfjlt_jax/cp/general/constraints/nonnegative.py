@@ -34,7 +34,7 @@ class Nonnegative(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class Positive(Nonnegative):
-    """For a loss that is infinite at a model of zero. Entries near the bound, but never reach it."""
+    """For a loss that is infinite at a model of 0. Entries near the bound, but never reach it."""
 
     def project(self, rows: jax.Array) -> jax.Array:
         floor = float(jnp.finfo(rows.dtype).eps) ** 1.5 * jnp.abs(rows).max(1, keepdims=True)

@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
     scale: jax.Array
     weight_scale: jax.Array
     total: jax.Array  # the squared norm, or NaN if an entry or a weight is not allowed
-    count: jax.Array  # of the entries that are read
+    entries: jax.Array  # the number that are read
     weight: jax.Array  # their sum
 
 
