@@ -24,7 +24,7 @@ def held_out_loss(X: Any, factors: Sequence[np.ndarray], l2: float, **given: Any
     if (split := held_out.split(jax.random.key(0), _task(X, factors, given))) is None:
         raise ValueError("X has too few entries to hold any out. Score more samples at a time.")
     model = split.ratio * _model(split.kept, factors, l2)
-    return float(judged(split.held.entries(), split.held.rules.loss, [model], model)[0][0])
+    return float(judged(split.held.entries(), split.held.rules.loss, [model])[0][0])
 
 
 def _task(X: Any, factors: Sequence[np.ndarray], given: dict[str, Any]) -> fitting.Task:

@@ -31,7 +31,9 @@ def sparse(**options):
         ("huber", lambda X: (PROBE + LEVELS, {"entry_weights": 1 + X**2 / (1 + X**2), "l2": 0.1})),
         pytest.param("gamma", given(loss="gamma", mask=LEVELS < 1.8), marks=slow),
         pytest.param("huber", given(loss="huber"), marks=slow),
-        pytest.param("gamma", lambda X: (X / (1 + X), {"loss": "bernoulli"}), marks=slow),
+        pytest.param(
+            "huber", lambda X: (jax.nn.sigmoid(jnp.tanh(X)), {"loss": "bernoulli"}), marks=slow
+        ),
         pytest.param("gamma", given(constraints={0: "orthogonal", 1: "unimodal"}), marks=slow),
         pytest.param("gamma", given(symmetric=(0, 1), nonnegative=True), marks=slow),
     ],
@@ -48,7 +50,7 @@ def test_the_gradient_is_that_of_the_optimum(x64, kind, arguments):
     both = jax.jit(jax.value_and_grad(measure))
     step = 1e-5 * np.abs(X) * np.random.default_rng(1).standard_normal(SHAPE)
     expected = (both(X + step)[0] - both(X - step)[0]) / 2
-    assert np.vdot(both(X)[1], step) == pytest.approx(expected, rel=2e-3)
+    assert np.vdot(both(X)[1], step) == pytest.approx(float(expected), rel=2e-3)
 
 
 @slow

@@ -12,7 +12,7 @@ from bench.workloads import khatri_rao
 from tests.cp.reference import KEY, dense, error, noisy_cp
 from tests.cp.test_sparse import listed, relative
 
-SHAPE, RANK = (14, 12, 10), 2
+SHAPE, RANK = (24, 20, 22), 2
 planted = functools.partial(noises.planted, shape=SHAPE, rank=RANK)
 # Each loss and its derivative in m.
 FORMULAS = {
@@ -59,7 +59,7 @@ def test_hubers_loss_is_that_of_his_own_scale_estimate():
     fit = kf.cp_als(KEY, X, RANK, **options)
     residual = X - dense(*fit.cp)
     spread = optimize.brentq(
-        lambda s: np.minimum(abs(residual / s), 1.345).__pow__(2).mean() - 0.7102, 0.01, 9
+        lambda s: np.mean(np.fmin((residual / s) ** 2, 1.345**2)) - 0.7102, 0.01, 9
     )
 
     def huber(x, m):
@@ -96,8 +96,8 @@ def test_a_sparse_tensor_gives_the_fit_of_the_dense_one(mask, loss):
     fit = kf.cp_als(KEY, x, RANK, loss=loss, mask=mask)
     expected = kf.cp_als(KEY, X, RANK, loss=loss, mask="nan")
     assert relative(dense(*fit.cp), dense(*expected.cp)) < 0.01
-    assert fit.loss == pytest.approx(expected.loss, rel=1e-3)
-    assert fit.rel_error == pytest.approx(expected.rel_error, rel=0.01)
+    assert fit.loss == pytest.approx(float(expected.loss), rel=1e-3)
+    assert fit.rel_error == pytest.approx(float(expected.rel_error), rel=0.01)
 
 
 def test_counts_in_a_huge_shape_are_fitted_by_the_product_of_their_margins():
@@ -166,7 +166,7 @@ SPARSE = kf.Sparse(np.zeros((1, 3), np.int32), np.ones(1, np.float32), SHAPE)
         (ONES, {"loss": lambda x, m: jnp.sum(x - m)}, "Do not sum"),
         (ONES, {"entry_weights": -ONES}, "at least 0, got -1"),
         (ONES, {"entry_weights": 0 * ONES}, "0 at every"),
-        (ONES, {"entry_weights": np.ones(14)}, "must broadcast"),
+        (ONES, {"entry_weights": np.ones(24)}, "must broadcast"),
         (ONES, {"loss": "poisson", "sketch_size": 50}, "sketch_size has no use"),
         (ONES, {"loss": "poisson", "gradient": "unrolled"}, "that of the optimum"),
         (np.complex64(ONES), {"loss": "huber"}, "real tensor"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kfjlt_jax as kf
-from bench import family
+from bench import family, noises
 from kfjlt_jax.cp.ranks.result import MEASURES
 from kfjlt_jax.cp.ranks.rule import suggest
 from tests.cp.reference import KEY, RANK, SHAPE, best_error, dense, error, noisy_cp
@@ -227,3 +227,17 @@ def test_gaps_with_no_mask_and_a_trace_are_refused():
         kf.rank_scan(KEY, X * np.nan, [1])
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda X: kf.rank_scan(KEY, X, [1]).rel_error)(X)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["poisson", "huber"])
+def test_a_scan_with_a_loss_judges_by_that_loss(kind):
+    data, options, _ = noises.planted(kind, 0, SHAPE, 2)
+    scan = kf.rank_scan(KEY, listed(data) if kind == "poisson" else data, [1, 2, 3], **options)
+    assert scan.best == 2
+    assert str(scan).split()[2] == "held_out_loss"
+    assert scan.held_out_loss[0] > scan.held_out_loss[1]
+    if kind == "poisson":  # a tenth of the events, at a tenth of the rates
+        rates = dense(*scan.best_fit.cp) / 10
+        expected = np.mean(rates - rates * np.log(rates))
+        assert scan.held_out_loss[1] == pytest.approx(expected, rel=0.05)

@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 from sklearn.base import clone
 from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
@@ -13,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import kfjlt_jax as kf
+from bench import noises
 from kfjlt_jax.estimators import CPDecomposition
 from tests.cp.reference import RANK, SHAPE, best_error, khatri_rao, noisy_cp
 
@@ -125,3 +126,32 @@ def test_scikit_learns_own_checks_pass():
     # They fit some twenty shapes, and a short fit has the least to compile.
     results = check_estimator(CPDecomposition(max_sweeps=30), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
+
+
+def test_counts_are_scored_by_their_loss():
+    counts, options, truth = noises.planted("poisson", 0, SHAPE, 2)
+    estimator = CPDecomposition(2, random_state=0, **options).fit(counts)
+    assert match(estimator, truth.factors) > 0.98
+    holed = np.where(GAPS, np.nan, counts)
+    holed[1] = np.nan
+    rates = estimator.inverse_transform(estimator.transform(holed))
+    assert np.isnan(rates[1]).all()
+    totals = [np.delete(np.where(GAPS, 0, own).sum((1, 2)), 1) for own in (rates, counts)]
+    np.testing.assert_allclose(*totals, rtol=1e-3)
+    expected = np.nanmean(special.xlogy(counts, rates) - rates)
+    assert estimator.score(counts) == pytest.approx(expected, rel=0.3)
+
+
+@pytest.mark.slow
+def test_entry_weights_and_symmetry_reach_the_fit_and_the_scores():
+    rng = np.random.default_rng(0)
+    factor, levels = rng.standard_normal((9, 2)), 10 ** rng.uniform(-2, 1, (12, 81))
+    rows = rng.standard_normal((12, 2)) @ khatri_rao([factor] * 2).T + rng.normal(0, levels)
+    estimator = CPDecomposition(2, sample_shape=(9, 9), symmetric=(1, 2), random_state=0)
+    scores = estimator.fit_transform(rows, entry_weights=levels**-2)
+    np.testing.assert_array_equal(*estimator.factors_)
+    assert match(estimator, [None, factor, factor]) > 0.999
+    design = estimator.components_.T / levels[0][:, None]
+    np.testing.assert_allclose(scores[0], np.linalg.lstsq(design, rows[0] / levels[0])[0], 1e-3)
+    with pytest.raises(ValueError, match="Mode 0 is the samples"):
+        CPDecomposition(2, constraints={0: "orthogonal"}).fit(X)

@@ -154,3 +154,14 @@ def test_what_cannot_be_saved_is_refused(path):
     with pytest.raises(ValueError, match="one by one"):
         kf.save(path, jax.vmap(lambda v: kf.Sparse([[0]], v, 1))(np.ones((2, 1))))
     assert not path.exists()
+
+
+@pytest.mark.parametrize("name", ["squared", "poisson"])
+def test_a_fit_keeps_its_loss(name, path):
+    fit = kf.load(FORMAT_1 / f"fit-with-{name}-loss.npz")
+    model = dense(*fit.cp)
+    terms = (model - X) ** 2 if name == "squared" else model - X * np.log(model)
+    assert fit.loss == pytest.approx(terms.sum(), rel=1e-4)
+    kf.save(path, fit)
+    assert (type(kf.load(path)), kf.load(path).loss) == (type(fit), fit.loss)
+    assert np.isnan(kf.load(FORMAT_1 / "fit.npz").loss)

@@ -1,6 +1,7 @@
 """Checks the data and its weights against the loss, and puts them in the Newton sweeps' form."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -128,6 +129,11 @@ def _listed(traits: Traits, parts: int, loss: Loss, *arrays: Any) -> Listed:
         seen = (listed > 0) & ~(jnp.isnan(values) & traits.gaps)
         layouts = tuple(lay_out(indices, orders[k], k, n) for k, n in enumerate(x.shape))
         *arrays, sizes = cleaned(loss, values, seen, own)
+        if not traits.masked:
+            zeros = (
+                min(float(math.prod(x.shape)), float(jnp.finfo(listed.dtype).max)) - listed.sum()
+            )
+            sizes = sizes._replace(weight=sizes.weight + zeros)
         return (arrays, (indices, listed, layouts)), sizes
 
     # XLA would spend minutes on folding constant indices.

@@ -18,16 +18,18 @@ from kfjlt_jax.structured import CP
 _REFITS = 50
 
 
-def judged(data: Data, loss: Loss, models: Sequence[CP], best: CP) -> tuple[np.ndarray, np.ndarray]:
+def judged(data: Data, loss: Loss, models: Sequence[CP]) -> tuple[np.ndarray, np.ndarray]:
     """Each model's mean loss, and its counterpart of a relative error.
 
     That is the root of its deviance over a constant model's. The loss's parameters, and the part of
-    it that no model could remove, such as the outliers' under Huber's, are those at the `best`.
+    it that no model could remove, such as the outliers' under Huber's, are those at the best model.
     """
-    loss, floor, null = _anchored(data, loss, best)
+    anchors = [_anchored(data, loss, cp) for cp in models]
+    own = [_measured(data, anchor[0], cp)[0] for anchor, cp in zip(anchors, models, strict=True)]
+    loss, *ends = anchors[np.nan_to_num(jax.device_get(own), nan=np.inf).argmin()]
     means, excess = np.array(jax.device_get([_measured(data, loss, cp) for cp in models]), float).T
-    floor, null = jax.device_get((floor, null))
-    span = max(float(null - floor), np.finfo(float).tiny)
+    floor, null = map(float, jax.device_get(ends))
+    span = max(null - floor, np.finfo(float).tiny ** 0.5)
     return means, np.sqrt(np.maximum(excess - floor, 0) / span)
 
 

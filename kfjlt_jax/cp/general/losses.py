@@ -99,7 +99,9 @@ class Poisson(Loss):
 
     def newton(self, x: jax.Array, m: jax.Array) -> tuple[jax.Array, jax.Array]:
         ratio = x / _rate(m)
-        return 1 - ratio, jnp.minimum(ratio / _rate(m), float(jnp.finfo(m.dtype).max) ** 0.9)
+        # XLA divides once, by the rate's square, which may be 0.
+        curvature = jnp.where(x > 0, ratio / _rate(m), 0)
+        return 1 - ratio, jnp.minimum(curvature, float(jnp.finfo(m.dtype).max) ** 0.9)
 
     def excess(self, x: jax.Array, m: jax.Array) -> jax.Array:
         return m - x - x * _log_ratio(_rate(m), jnp.where(x > 0, x, 1))

@@ -80,11 +80,10 @@ def rank_scan(key: jax.Array, X: Any, ranks: Iterable[int], **options: Any) -> R
         table["stability"][:] = math.nan
     evidence = dict(table)
     if not task.least_squares:
-        top, loss = ranks.index(max(ranks)), task.rules.loss
-        models = [_padded(fit.cp) for fit in fits]
-        evidence["rel_error"] = judged(task.entries(), loss, models, models[top])[1]
+        loss, models = task.rules.loss, [_padded(fit.cp) for fit in fits]
+        evidence["rel_error"] = judged(task.entries(), loss, models)[1]
         if split:
-            found = judged(split.held.entries(), loss, predicted, predicted[top])
+            found = judged(split.held.entries(), loss, predicted)
             table["held_out_loss"], evidence["held_out_error"] = found
     measure = "error" if task.least_squares else "loss"
     best, reason = suggest(ranks, evidence, _floor(task), measure)

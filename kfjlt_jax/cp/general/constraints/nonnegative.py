@@ -51,5 +51,6 @@ class Positive(Nonnegative):
         A rising one, whose own may have underflowed, gets what would stop it at its row's length.
         """
         room = jnp.where(equations.rhs < 0, rows, safe_norm(rows, axis=1, keepdims=True))
-        stiffer = plus_diagonal(equations.gram, safe_divide(jnp.abs(equations.rhs), room).T)
+        room = jnp.maximum(room, float(jnp.finfo(rows.dtype).tiny) ** 0.5)
+        stiffer = plus_diagonal(equations.gram, (jnp.abs(equations.rhs) / room).T)
         return self.project(rows + nonnegative_change(stiffer, equations.rhs, (1 - _LEFT) * rows))

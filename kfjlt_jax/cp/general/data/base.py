@@ -28,7 +28,7 @@ class Sizes(NamedTuple):
     weight_scale: jax.Array
     total: jax.Array  # the squared norm, or NaN if an entry or a weight is not allowed
     entries: jax.Array  # the number that are read
-    weight: jax.Array  # their sum
+    weight: jax.Array  # of all that are observed
 
 
 class Data(Protocol):

@@ -48,7 +48,9 @@ class Weighted(abc.ABC):
 
     def _newton(self, loss: Loss, fitted: jax.Array) -> tuple[jax.Array, jax.Array]:
         derivative, curvature = loss.newton(self.values, jnp.where(self.seen, fitted, 1))
-        return self.weights * derivative, self.weights * curvature
+        # A slice with no curvature at all is taken to be unobserved.
+        least = float(jnp.finfo(curvature.dtype).tiny) ** 0.6
+        return self.weights * derivative, self.weights * jnp.maximum(curvature, least)
 
 
 def cleaned(
