@@ -81,6 +81,11 @@ def _rate(m: jax.Array, power: float = 0.8) -> jax.Array:
     return jnp.maximum(m, float(jnp.finfo(m.dtype).tiny) ** power)
 
 
+def _most(m: jax.Array) -> float:
+    """The largest curvature, which leaves room for sums."""
+    return float(jnp.finfo(m.dtype).max) ** 0.9
+
+
 def _log_ratio(m: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.where(m > x / 2, jnp.log1p((m - x) / x), jnp.log(m / x))
 
@@ -101,7 +106,7 @@ class Poisson(Loss):
         ratio = x / _rate(m)
         # XLA divides once, by the rate's square, which may be 0.
         curvature = jnp.where(x > 0, ratio / _rate(m), 0)
-        return 1 - ratio, jnp.minimum(curvature, float(jnp.finfo(m.dtype).max) ** 0.9)
+        return 1 - ratio, jnp.minimum(curvature, _most(m))
 
     def excess(self, x: jax.Array, m: jax.Array) -> jax.Array:
         return m - x - x * _log_ratio(_rate(m), jnp.where(x > 0, x, 1))
@@ -122,9 +127,10 @@ class Gamma(Loss):
         return x / _rate(m, 0.4) + jnp.log(_rate(m, 0.4))
 
     def newton(self, x: jax.Array, m: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Fisher's curvature, since the true one is negative where m > 2x."""
+        """The larger of Fisher's curvature and the true one, which is negative where m > 2x."""
         inverse = 1 / _rate(m, 0.4)
-        return (1 - x * inverse) * inverse, inverse**2
+        curvature = jnp.maximum(2 * x * inverse - 1, 1) * inverse**2
+        return (1 - x * inverse) * inverse, jnp.minimum(curvature, _most(m))
 
     def excess(self, x: jax.Array, m: jax.Array) -> jax.Array:
         m = _rate(m, 0.4)
