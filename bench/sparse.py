@@ -60,7 +60,7 @@ def _first(pair):
     return pair[0]
 
 
-def _sptensor(indices, values, shape):
+def sptensor(indices, values, shape):
     import pyttb
 
     return pyttb.sptensor(np.int64(indices), np.float64(values)[:, None], shape)
@@ -71,7 +71,7 @@ def genten(*entries):
     import pygenten
 
     options = {"maxiters": SWEEPS, "seed": 1, "printitn": 0, "tol": 1e-30}
-    last = pygenten.cp_als(_sptensor(*entries), rank=RANK, **options)[2].lastEntry()
+    last = pygenten.cp_als(sptensor(*entries), rank=RANK, **options)[2].lastEntry()
     found = {"sweep": last.cum_time / SWEEPS, "seconds": last.cum_time, "fit": last.fit}
     return found | {"gigabytes": _peak_gigabytes()}
 
@@ -79,7 +79,7 @@ def genten(*entries):
 def tensor_toolbox(*entries):
     import pyttb
 
-    X, start = _sptensor(*entries), time.perf_counter()
+    X, start = sptensor(*entries), time.perf_counter()
     pyttb.cp_als(X, RANK, maxiters=1, printitn=0)
     return {"sweep": time.perf_counter() - start}
 
