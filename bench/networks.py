@@ -108,6 +108,7 @@ def cp_case(kernel, rank):
     data, plain = jnp.asarray(kernel), jax.jit(plain_als, static_argnums=(1, 2))
     calls = {
         "ours": lambda: kf.cp_als(KEY, data, rank).cp,
+        "ours, l2=1e-3": lambda: kf.cp_als(KEY, data, rank, l2=1e-3).cp,
         f"plain JAX, {PLAIN_SWEEPS} sweeps": lambda: (None, plain(data, rank, PLAIN_SWEEPS)),
         f"TensorLy, {TENSORLY_SWEEPS} sweeps": lambda: parafac(
             kernel, rank, TENSORLY_SWEEPS, init="random", tol=0, random_state=0
@@ -215,7 +216,7 @@ def report(results):
     """A table for each case. Times are also in units of the first contestant that is not ours."""
     for kind, cases in results.items():
         for case, rows in cases.items():
-            unit = next(row["seconds"] for name, row in rows.items() if name != "ours")
+            unit = next(row["seconds"] for name, row in rows.items() if not name.startswith("ours"))
             rows = {name: row | {"time ratio": row["seconds"] / unit} for name, row in rows.items()}
             columns = list(next(iter(rows.values())))
             print(f"\n| {kind}: {case} | {' | '.join(columns)} |\n{'|---' * (len(columns) + 1)}|")

@@ -24,6 +24,8 @@ def test_flights_separate_into_routes_of_single_carriers(run):
         error(np.asarray(results["X"].to_dense()), fit.cp), rel=1e-3
     )
     assert np.median(np.max(fit.cp.factors[3], axis=0)) > 0.9
+    flown = results["table"]["carrier"].value_counts()
+    np.testing.assert_allclose(results["modelled"][flown.index], flown, rtol=0.01)
 
 
 def test_planted_shifts_are_recovered(run):
