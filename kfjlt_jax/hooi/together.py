@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import scaled
-from kfjlt_jax.hooi.core import FINE, as_given, best_arranged, by_hosvd, mixed
+from kfjlt_jax.hooi.core import FINE, best_arranged
 from kfjlt_jax.hooi.model import Model, drawn, squares, started_from, stepped, unfolded
 from kfjlt_jax.hooi.sources.base import STEPS_ON_TENSOR, Formed, strongest
 from kfjlt_jax.hooi.sources.blocks import Blocks, ByMode
@@ -49,7 +49,7 @@ def search(key: jax.Array, blocks: Blocks, ranks: Shape, kept: Shape, init: Base
     for _ in range(_MOST_ROUNDS):
         core, parts = blocks.project(bases, formed)
         scale, total = blocks.scale, blocks.total
-        model, pulls = _read(ranks, bool(init), core, bases, parts, scale, total)
+        model, pulls = _read(ranks, core, bases, parts, scale, total)
         del parts
         bases, done = _moved(ranks, model, pulls, pulled_in_a_pass(model, ranks), scale, total)
         if jax.device_get(done):
@@ -91,21 +91,12 @@ def _from_sketches(bases: Factors, sketches: ByMode, pulls: ByMode, scale: jax.A
     return tuple(start(*own) for own in enumerate(bases))
 
 
-@functools.partial(Quick, static=2)
+@functools.partial(Quick, static=1)
 def _read(
-    ranks: Shape,
-    warm: bool,
-    core: jax.Array,
-    bases: Factors,
-    parts: ByMode,
-    scale: jax.Array,
-    total: jax.Array,
+    ranks: Shape, core: jax.Array, bases: Factors, parts: ByMode, scale: jax.Array, total: jax.Array
 ) -> tuple[Model, ByMode]:
     """The best model in these `bases`, and its power step on each unfolding that was formed."""
-    starts = [as_given, by_hosvd, mixed] if warm else [by_hosvd, mixed]
-    model, _ = best_arranged(
-        Model(scaled(core, 1 / scale), bases), Goal(ranks, total, FINE), starts
-    )
+    model, _ = best_arranged(Model(scaled(core, 1 / scale), bases), Goal(ranks, total, FINE))
     turns = {k: along(new, bases[k]) for k, new in model.matrices.items()}
 
     def pulled(mode: int) -> jax.Array:

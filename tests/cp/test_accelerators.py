@@ -108,8 +108,8 @@ def test_a_strided_array_is_copied_before_it_is_sent():
 
 def test_tucker_sends_an_array_that_fits_once():
     X = noisy_cp((128, 120, 110))[0]
-    assert as_blocks(X, None, False) is None
-    assert as_blocks(X, X.nbytes, False) is not None
+    assert as_blocks(X, None, None, False) is None
+    assert as_blocks(X, None, X.nbytes, False) is not None
 
 
 def test_outside_a_trace_nothing_needs_a_callback(monkeypatch, capsys):
