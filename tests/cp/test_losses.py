@@ -54,6 +54,20 @@ def test_a_fit_reaches_the_optimum_that_scipy_finds_from_the_truth(kind):
     assert fit.status == kf.Status.CONVERGED
 
 
+@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_burst_of_events_in_a_few_entries_gets_its_component(sparse):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        factors = [rng.gamma(0.5, 1, (100, 4)) for _ in range(3)]
+        for factor in factors:
+            factor[:, 3] = rng.permutation(100) < 2
+        truth = kf.CP(np.float32([4, 2, 1, 40]), list(map(np.float32, factors)))
+        X = np.float32(rng.poisson(dense(*truth)))
+        # The sweeps stop as they do on a large tensor, before chance leads them to the burst.
+        fit = kf.cp_als(KEY, listed(X) if sparse else X, 4, loss="poisson", tol=1e-4)
+        assert kf.factor_match_score(fit.cp, truth) > 0.98
+
+
 def test_hubers_loss_is_that_of_his_own_scale_estimate():
     X, options, truth = planted("huber")
     fit = kf.cp_als(KEY, X, RANK, **options)

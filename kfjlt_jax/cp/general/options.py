@@ -13,7 +13,7 @@ from kfjlt_jax.cp.general.constraints.nonnegative import Nonnegative, Positive
 from kfjlt_jax.cp.general.constraints.orthogonal import Orthogonal
 from kfjlt_jax.cp.general.constraints.unimodal import Unimodal
 from kfjlt_jax.cp.general.losses import NAMED, Custom, Loss, PositiveCustom
-from kfjlt_jax.cp.general.solver import Plan
+from kfjlt_jax.cp.general.rounds import Plan
 from kfjlt_jax.cp.general.sweep import NewtonSweep
 from kfjlt_jax.cp.options import Options, Traits, as_modes, nonnegative_modes
 from kfjlt_jax.cp.sweep.spares import MOST_SWEEPS, SPARES

@@ -68,12 +68,17 @@ class Iterate(NamedTuple):
     sweeps: jax.Array
 
 
-def first_iterate(problem: Problem, loss: Loss, model: Model, sweeps: jax.Array) -> Iterate:
+def blank_iterate(problem: Problem, loss: Loss, model: Model, sweeps: jax.Array) -> Iterate:
+    """Nothing of it has been measured."""
     zero, one = jnp.zeros_like(sweeps), jnp.ones_like(problem.l2)
-    blank = Iterate(
+    return Iterate(
         model, model.factors, loss, one, one, one, one, jnp.ones_like(model.weights),
         _FIRST_DAMPING * one, zero, zero, sweeps,
     )  # fmt: skip
+
+
+def first_iterate(problem: Problem, loss: Loss, model: Model, sweeps: jax.Array) -> Iterate:
+    blank = blank_iterate(problem, loss, model, sweeps)
     first = _measured(blank, problem, problem.data.sums(loss, model))
     return first._replace(first_misfit=first.misfit)
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from kfjlt_jax._numerics import binary_scale, safe_divide
 from kfjlt_jax.cp.general.data.base import Sizes, Sums
 from kfjlt_jax.cp.general.losses import Loss
-from kfjlt_jax.cp.model import Model
+from kfjlt_jax.cp.model import Model, unit_rows
 from kfjlt_jax.cp.targets.base import Equations
 from kfjlt_jax.cp.targets.masked import slice_grams
-from kfjlt_jax.multilinear.modes import Factors
+from kfjlt_jax.multilinear.modes import Factors, replaced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,6 +39,19 @@ class Weighted(abc.ABC):
         derivative, curvature = self._newton(loss, self.fitted(model))
         grams = slice_grams(lambda pairs: self.mttkrp(curvature, pairs, mode), model.factors)
         return Equations(grams, -self.mttkrp(derivative, model.factors, mode))
+
+    def worst(self, loss: Loss, model: Model) -> tuple[jax.Array, Model]:
+        """The largest misfit of an entry, and a component for the entries with over half of it."""
+        x, m = self.values, jnp.where(self.seen, self.fitted(model), 1)
+        # Newton's step only doubles a rate that is far too low.
+        steps = jnp.maximum(x - m, 0) if loss.positive else -safe_divide(*loss.newton(x, m))
+        misfits = jnp.where(steps != 0, self.weights * loss.misfit(x, m), 0)
+        steps = jnp.where(misfits >= misfits.max() / 2, steps, 0)
+        factors = tuple(jnp.ones_like(rows[:1]) for rows in model.factors)
+        for mode, ones in enumerate(factors):
+            weight, row = unit_rows(self.mttkrp(steps, factors, mode), ones)
+            factors = replaced(factors, mode, row)
+        return misfits.max(), Model(weight, factors)
 
     def _summed(self, loss: Loss, fitted: jax.Array) -> Sums:
         x, m, scale = self.values, jnp.where(self.seen, fitted, 1), self.sizes.scale
