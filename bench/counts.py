@@ -17,8 +17,11 @@ from bench import tables
 from bench.sparse import GENTEN_THREADS, sptensor
 
 RANK = 10
-# The seconds after which the peers are stopped.
-CASES = {"flights": (tables.flights, (6, 60)), "baskets": (tables.baskets, (30, 120))}
+# For each point, the seconds after which pyttb is stopped, and the epochs for GenTen.
+CASES = {
+    "flights": (tables.flights, [(6, 10), (60, 120)]),
+    "baskets": (tables.baskets, [(30, 3), (150, 16)]),
+}
 
 
 def deviance(indices, values, weights, factors):
@@ -51,7 +54,7 @@ def tensor_toolbox(entries, limits):
     import pyttb
 
     X = sptensor(*entries)
-    for limit in limits:
+    for limit, _ in limits:
         np.random.seed(0)
         start = time.perf_counter()
         model = pyttb.cp_apr(X, RANK, stoptime=limit, printitn=0)[0]
@@ -63,8 +66,11 @@ def genten(entries, limits):
     import pygenten
 
     X = sptensor(*entries)
-    for limit in limits:
-        options = {"type": "poisson", "maxsecs": limit, "seed": 1, "printitn": 0}
+    # Its default number of samples grows as the epochs are cut, so that of a whole run is given.
+    samples = max(1000, 3 * len(entries[1]) // 1000)
+    options = {f"num_samples_{kind}_grad": samples for kind in ("zeros", "nonzeros")}
+    for _, epochs in limits:
+        options |= {"type": "poisson", "maxiters": int(epochs), "seed": 1, "printitn": 0}
         model, _, history = pygenten.gcp_sgd(X, rank=RANK, **options)
         yield {"seconds": history.lastEntry().cum_time}, (model.weights, model.factor_matrices)
 
@@ -88,7 +94,7 @@ def compare(entries, limits, solvers):
 
 def run(quick):
     if quick:
-        return {"toy": compare(tables.skewed(2000, (40, 30, 20)), [0.1], ["pyttb"])}
+        return {"toy": compare(tables.skewed(2000, (40, 30, 20)), [(0.1, 1)], ["pyttb"])}
     return {name: compare(load(), limits, SOLVERS) for name, (load, limits) in CASES.items()}
 
 
