@@ -1,7 +1,7 @@
 """Solves with a Hessian that may be singular or indefinite, damping it no more than it needs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,13 @@ class Descent(NamedTuple):
     size: jax.Array  # of the residual, in the preconditioner's norm
     curvature: jax.Array  # along the last direction
     steps: jax.Array
+
+
+class Attempt(NamedTuple):
+    damping: jax.Array  # that served, or to try next
+    solution: jax.Array
+    solved: jax.Array
+    tries: jax.Array
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -69,28 +76,30 @@ def damped_solve(
     """(H + μI)⁻¹ `rhs`, or NaN if the solve fails.
 
     μ is 0 if H is positive definite. Otherwise it grows until H + μI/2 is, which shows in a solve
-    for the random `probe`. It does not depend on `rhs`, so the map is linear.
+    for the random `probe`. It does not depend on `rhs`, so the map is linear. But about one probe
+    in 5000 misses a direction of negative curvature, and if `rhs` then meets it, μ grows further.
     """
     largest = jnp.max(jnp.abs(rhs))
     asked = any_in_batch(largest != 0)
 
-    def solve(damping: jax.Array, rhs: jax.Array, steps: int) -> tuple[jax.Array, ...]:
-        return conjugate_gradients(
-            lambda x: hessian(x) + damping * x, preconditioner(damping), rhs, steps
-        )
+    def until_solved(damping: jax.Array, share: float, rhs: jax.Array, steps: int) -> Attempt:
+        """Raises `damping` until the system can be solved with this `share` of it."""
 
-    def attempt(state: Any) -> Any:
-        damping, _, tries = state
-        definite = solve(damping / 2, probe, _MOST_STEPS)[1]
-        more = jnp.maximum(_GROWTH * damping, _LEAST)
-        return jnp.where(definite, damping, more), definite, tries + 1
+        def attempt(last: Attempt) -> Attempt:
+            used = share * last.damping
+            solution, solved = conjugate_gradients(
+                lambda x: hessian(x) + used * x, preconditioner(used), rhs, steps
+            )
+            more = jnp.maximum(_GROWTH * last.damping, _LEAST)
+            return Attempt(jnp.where(solved, last.damping, more), solution, solved, last.tries + 1)
 
-    def unsure(state: Any) -> jax.Array:
-        _, definite, tries = state
-        return asked & ~definite & (tries < _MOST_TRIES)
+        def failed(last: Attempt) -> jax.Array:
+            return asked & ~last.solved & (last.tries < _MOST_TRIES)
 
-    zero = jnp.zeros_like(probe, shape=())
-    damping, definite, _ = lax.while_loop(unsure, attempt, (zero, zero > 0, zero))
+        return lax.while_loop(failed, attempt, Attempt(damping, 0 * rhs, damping < 0, 0 * damping))
+
+    probed = until_solved(jnp.zeros_like(probe, shape=()), 1 / 2, probe, _MOST_STEPS)
     scale = binary_scale(largest)
-    solution, solved = solve(damping, rhs / scale, 4 * _MOST_STEPS)
-    return jnp.where(largest == 0, 0, jnp.where(definite & solved, solution * scale, jnp.nan))
+    found = until_solved(probed.damping, 1, rhs / scale, 4 * _MOST_STEPS)
+    solution = jnp.where(probed.solved & found.solved, found.solution * scale, jnp.nan)
+    return jnp.where(largest == 0, 0, solution)

@@ -141,6 +141,12 @@ def test_only_an_indefinite_matrix_is_damped(least, damped, x64):
     assert 2e-2 < damping[0] < 8e-2 if damped else abs(damping[0]) < 1e-9
 
 
+def test_negative_curvature_that_the_probe_misses_is_damped_too(x64):
+    values, probe = np.linspace(-1e-2, 1, 30), jnp.ones(30).at[0].set(0)
+    found = damped_solve(lambda x: values * x, lambda _: lambda x: x, probe, jnp.ones(30))
+    np.testing.assert_allclose(found, 1 / (values + 1e-4 * 4**4), rtol=1e-6)
+
+
 def test_a_solve_that_fails_gives_nan():
     found = damped_solve(lambda x: x * jnp.nan, lambda _: lambda x: x, jnp.ones(3), jnp.ones(3))
     assert np.isnan(found).all()
