@@ -133,10 +133,18 @@ def _cp_layer(**options):
     return lambda X: kf.cp_als(KEY, X, RANK, **options).cp.to_dense()
 
 
+def _straight_through(X):
+    fixed = jax.lax.stop_gradient(X)
+    return X - fixed + _cp_layer(max_sweeps=10)(fixed)
+
+
 LAYERS = {
     "plain JAX, 10 sweeps": lambda X: jnp.einsum("ir,jr,kr->ijk", *plain_als(X, RANK, 10)),
     "tucker": lambda X: kf.tucker(KEY, X, (RANK,) * 3).tucker.to_dense(),
+    "cp_als, 10 sweeps, straight through": _straight_through,
+    "cp_als, 10 sweeps, optimum, l2": _cp_layer(max_sweeps=10, gradient="optimum", l2=1e-2),
     "cp_als, 10 sweeps, optimum": _cp_layer(max_sweeps=10, gradient="optimum"),
+    "cp_als, 10 sweeps, unrolled": _cp_layer(max_sweeps=10),
     "cp_als, no options": _cp_layer(),
     "no fit": lambda X: X,
 }

@@ -18,7 +18,9 @@ KEY, BATCH, HELD_OUT = jax.random.key(0), 32, 512
 
 
 def cp_layer(features):
-    return kf.cp_als(KEY, features, 4, max_sweeps=10, gradient="optimum").cp.to_dense()
+    """Gives the fit, and passes the gradient straight through."""
+    fixed = jax.lax.stop_gradient(features)
+    return features - fixed + kf.cp_als(KEY, fixed, 4, max_sweeps=10).cp.to_dense()
 
 
 def tucker_layer(features):
