@@ -15,6 +15,9 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 # Workers share a GPU, of which JAX would give the first three quarters.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
+# Tracing makes millions of objects, and frequent collections cost a twentieth of the time.
+gc.set_threshold(200_000, 50, 100)
+
 # The library must run inside programs that forbid implicit promotion.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
