@@ -1,6 +1,7 @@
 """`influence`: which slices of a tensor a model fits badly, and which it rests on."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.targets.base import khatri_rao_gram
 from kfjlt_jax.cp.tensors import as_tensor, check_fitted_to
 from kfjlt_jax.inputs.checks import as_size, known_false
+from kfjlt_jax.inputs.masks import sparse_mask
 from kfjlt_jax.inputs.repeats import added_to_first
 from kfjlt_jax.multilinear.modes import without
 from kfjlt_jax.multilinear.sorting import first_of_equals, known
@@ -80,20 +82,15 @@ def influence(X: Any, cp: Any, mode: int = 0, *, mask: Any = None) -> Influence:
     order = len(model.shape)
     if (mode := as_size(mode, "mode", -order)) >= order:
         raise ValueError(f"mode must be below the order, {order}, got {mode}. Count from 0.")
-    stored = isinstance(mask, str) and mask == "stored"
     if found := sparse_entries(X, "X"):
-        if mask is not None and not stored:
-            raise TypeError(
-                "The mask of a sparse tensor must be None or 'stored' here. For gaps among its "
-                "zeros, replace each NaN by the model's value, which cp.at gives."
-            )
-        data: Any = found if stored else (_merged(found[0]), found[1])
+        kind = sparse_mask(mask)
+        data: Any = found if kind == "stored" else (_merged(found[0]), found[1])
     else:
-        data = as_tensor(X, mask)
+        kind, data = None, as_tensor(X, mask)
     check_fitted_to(model.shape, data[0].shape)
-    result, finite = _influence(mode % order, stored, *data, model)
+    result, finite = _influence(mode % order, kind, *data, model)
     if known_false(finite):
-        raise ValueError("X or cp holds NaN or infinity. Pass mask=np.isfinite(X), as for the fit.")
+        raise ValueError("X or cp holds NaN or infinity. Pass the fit's mask, such as mask='nan'.")
     return result
 
 
@@ -108,15 +105,19 @@ def _merged(X: Sparse) -> Sparse:
 _added_to_first = jit_on_auto_axes(added_to_first)
 
 
-def _judged(mode: int, stored: bool, X: Any, observed: Any, cp: CP) -> tuple[Influence, jax.Array]:
+def _judged(
+    mode: int, kind: str | None, X: Any, observed: Any, cp: CP
+) -> tuple[Influence, jax.Array]:
     if isinstance(X, Sparse):
-        errors, sizes, counts, scale = _of_sparse(X, observed, cp, mode, stored)
+        errors, sizes, counts, scale = _of_sparse(X, observed, cp, mode, kind)
     else:
         errors, sizes, counts, scale = _of_dense(X, observed, cp, mode)
     residual = errors / counts  # NaN for a slice with no entries
     leverage = row_leverage(scaled(cp.factors[mode], cp.weights[None] != 0)).astype(errors.dtype)
     eps = float(jnp.finfo(errors.dtype).eps)
-    lost = _ROUNDINGS * eps if isinstance(X, Sparse) and not stored else (_ROUNDINGS * eps) ** 2
+    lost = (
+        _ROUNDINGS * eps if isinstance(X, Sparse) and kind != "stored" else (_ROUNDINGS * eps) ** 2
+    )
     large = _far_above(residual) & (errors > lost * sizes)
     high = (leverage > _HIGH) & (leverage > _TIMES_THE_MEAN * leverage.mean())
     finite = jnp.isfinite(errors).all()
@@ -124,8 +125,8 @@ def _judged(mode: int, stored: bool, X: Any, observed: Any, cp: CP) -> tuple[Inf
 
 
 @promoting
-def _placed(mode: int, stored: bool, *arrays: Any) -> tuple[Influence, jax.Array]:
-    return on_auto_axes(lambda *arrays: _judged(mode, stored, *arrays), *arrays)
+def _placed(mode: int, kind: str | None, *arrays: Any) -> tuple[Influence, jax.Array]:
+    return on_auto_axes(lambda *arrays: _judged(mode, kind, *arrays), *arrays)
 
 
 _influence = bounded_jit(_placed, static_argnums=(0, 1))
@@ -149,20 +150,26 @@ def _of_dense(X: jax.Array, observed: Any, cp: CP, mode: int) -> tuple[jax.Array
     return errors, sizes, seen.sum(others, dtype=errors.dtype), scale
 
 
-def _of_sparse(X: Sparse, present: Any, cp: CP, mode: int, stored: bool) -> tuple[jax.Array, ...]:
+def _of_sparse(
+    X: Sparse, present: Any, cp: CP, mode: int, kind: str | None
+) -> tuple[jax.Array, ...]:
     """The same. Where the zeros count, the model's norm in each slice comes from its factors."""
-    values, scale = X.values, binary_scale(jnp.abs(X.values).max(initial=0))
+    gaps = jnp.isnan(X.values) & (kind == "nan")
+    values = select(~gaps, X.values, 0)
+    scale = binary_scale(jnp.abs(values).max(initial=0))
     seen = jnp.ones_like(values.real) if present is None else present.astype(values.real.dtype)
     values, fitted = values / scale, cp.at(X.indices) / scale * seen
+    values = jnp.where(gaps, fitted, values)  # which leaves no error there
 
     def by_slice(own: jax.Array) -> jax.Array:
         return jnp.zeros(X.shape[mode], own.dtype).at[X.indices[:, mode]].add(own)
 
     sizes = by_slice(abs2(values))
-    if stored:
+    if kind == "stored":
         return by_slice(abs2(values - fitted)), sizes, by_slice(seen), scale
     rows = cp.factors[mode] * (cp.weights / scale)
     overlaps = khatri_rao_gram(tuple(f.T for f in cp.factors), mode)
     whole = jnp.sum(matmul(rows.conj(), overlaps) * rows, axis=1).real
     errors = jnp.maximum(sizes - 2 * by_slice((values.conj() * fitted).real) + whole, 0)
-    return errors, sizes, jnp.full_like(errors, np.prod(without(X.shape, mode), dtype=float)), scale
+    counts = float(math.prod(without(X.shape, mode))) - by_slice(gaps.astype(errors.dtype))
+    return errors * (counts > 0), sizes, counts, scale

@@ -30,6 +30,7 @@ from kfjlt_jax.inputs.checks import (
     check_fits,
     check_tensor_shape,
 )
+from kfjlt_jax.inputs.masks import sparse_mask
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.in_factors import as_model, measured
 from kfjlt_jax.multilinear.observed import Observed, scale_total_and_share
@@ -114,7 +115,7 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
             )
         return model, Traits(model.shape, jnp.iscomplexobj(model[0]), factored=True)
     if found := sparse_entries(X, "X"):
-        x, kind = found[0], _sparse_mask(mask)
+        x, kind = found[0], sparse_mask(mask)
         check_tensor_shape(x.shape)
         kinds = jnp.iscomplexobj(x.values), kind == "stored", is_sharded(x.values)
         return found, Traits(x.shape, *kinds, nonzeros=len(x.values), gaps=kind == "nan")
@@ -126,16 +127,6 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
     values, mask = as_tensor(X, mask)
     traits = Traits(values.shape, jnp.iscomplexobj(values), mask is not None, is_sharded(values))
     return (values, mask), traits
-
-
-def _sparse_mask(mask: Any) -> str | None:
-    if mask is not None and not (isinstance(mask, str) and mask in ("stored", "nan")):
-        given = repr(mask) if isinstance(mask, str) else f"a {type(mask).__name__}"
-        raise TypeError(
-            f"The mask of a sparse tensor must be None or 'stored' or 'nan', got {given}. List the "
-            "observed entries and pass mask='stored', or store NaN at the gaps and pass mask='nan'."
-        )
-    return mask
 
 
 def sparse_data(found: tuple[Sparse, Any], traits: Traits, options: Options) -> Whole:

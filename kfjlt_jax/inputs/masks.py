@@ -11,6 +11,16 @@ from kfjlt_jax.inputs.arrays import checked_contents
 from kfjlt_jax.inputs.checks import known_false
 
 
+def sparse_mask(mask: Any) -> str | None:
+    if mask is not None and not (isinstance(mask, str) and mask in ("stored", "nan")):
+        given = repr(mask) if isinstance(mask, str) else f"a {type(mask).__name__}"
+        raise TypeError(
+            f"The mask of a sparse tensor must be None or 'stored' or 'nan', got {given}. List the "
+            "observed entries and pass mask='stored', or store NaN at the gaps and pass mask='nan'."
+        )
+    return mask
+
+
 def observed_entries(mask: Any, hidden: np.ndarray | None, shape: tuple[int, ...]) -> Any:
     """Booleans that broadcast to `shape`: true where `mask` is and `hidden` is not.
 

@@ -16,19 +16,21 @@ from tests.sketches.cases import assert_close, normal
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-@pytest.mark.parametrize("kind", ["dense", "masked", "sparse", "stored"])
+@pytest.mark.parametrize("kind", ["dense", "masked", "sparse", "stored", "gaps"])
 def test_residual_and_leverage_are_what_their_names_say(kind, dtype):
     X, factors = noisy_cp(dtype=dtype)
     seen = np.random.default_rng(0).random(SHAPE) < 0.6
-    seen[:, 3] = False
+    gap = np.random.default_rng(1).random(SHAPE) < 0.1
+    seen[:, 3], gap[:, 3] = False, True
     data, mask, counted = {
         "dense": (X, None, True),
         "masked": (np.where(seen, X, np.nan), seen, seen),
         "sparse": (listed(X, seen), None, True),
         "stored": (listed(X, seen), "stored", seen),
+        "gaps": (listed(np.where(gap, np.nan, X * seen)), "nan", ~gap),
     }[kind]
     found = kf.influence(data, (None, factors), -2, mask=mask)
-    gaps = abs((X * seen if kind == "sparse" else X) - dense(None, factors)) ** 2
+    gaps = abs((X * seen if kind in ("sparse", "gaps") else X) - dense(None, factors)) ** 2
     expected = np.ma.array(gaps, mask=~np.broadcast_to(counted, SHAPE)).mean((0, 2)).filled(np.nan)
     np.testing.assert_allclose(found.residual, expected, rtol=1e-4)
     assert_close(found.leverage, np.diag(factors[1] @ np.linalg.pinv(factors[1])).real)
