@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import kfjlt_jax as kf
 from tests.sketches.cases import assert_close, normal
@@ -175,6 +174,8 @@ def test_flax_linen():
 
 
 def test_flax_nnx():
+    # It uses JAX's private names, so after a release of JAX it may not import for a while.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(40, 48, rngs=rngs), nnx.gelu, nnx.Linear(48, 9, rngs=rngs))
     graph, params = nnx.split(model)
