@@ -1,6 +1,5 @@
 """Small positive definite systems, one or a batch."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,13 +9,13 @@ from jax import lax
 
 from kfjlt_jax._jax.cpu import by_platform
 from kfjlt_jax._numerics import adjoint, diagonal, matmul, plus_diagonal
+from kfjlt_jax.multilinear.modes import padded
 
 # Up to this size a GPU eliminates several times faster than it calls its library. Beyond it the
 # steps take too long to compile.
 _UNROLLED = 16
-# Columns that a CPU eliminates together: the most of which a matrix has over three. Each block
-# costs a pass over the matrix, and its pivot is eliminated by the smaller blocks.
-_BLOCKS = 64, 16
+# A CPU eliminates so many rows together, once a matrix has over three times as many.
+_BLOCK = 16
 
 
 def definite(gram: jax.Array) -> jax.Array:
@@ -47,27 +46,30 @@ def _by_elimination(gram: jax.Array) -> jax.Array:
     """At these sizes this is as fast as LAPACK, whose threads fight XLA's inside a loop, and whose
     batched calls can deadlock a small CPU (JAX 0.10).
     """
+    if gram.shape[-1] > 3 * _BLOCK:
+        return _by_blocks(gram)
+    return lax.fori_loop(0, gram.shape[-1], _eliminate, gram)
+
+
+def _by_blocks(gram: jax.Array) -> jax.Array:
+    """Turns [G I] into [Lᴴ L⁻¹] a block of rows at a time, so the work is matrix products."""
     size = gram.shape[-1]
-    if not (block := next((block for block in _BLOCKS if size > 3 * block), 0)):
-        return lax.fori_loop(0, size, _eliminate, gram)
-    spare = -size % block
-    whole = jnp.pad(gram, [(0, 0)] * (gram.ndim - 2) + [(0, spare)] * 2)
-    whole = plus_diagonal(whole, jnp.arange(size + spare, dtype=np.int32) >= size)
-    step = functools.partial(_eliminate_block, block)
-    return lax.fori_loop(0, (size + spare) // block, step, whole)[..., :size, :size]
+    length = size + -size % _BLOCK
+    whole = padded(padded(gram, length), length, -2)
+    identity = plus_diagonal(jnp.zeros_like(whole), 1.0)
+    whole = plus_diagonal(whole, jnp.arange(length, dtype=np.int32) >= size)
+    given = jnp.concatenate([whole, identity], -1)
 
+    def extend(number: jax.Array, done: jax.Array) -> jax.Array:
+        def block(x: jax.Array, axis: int) -> jax.Array:
+            return lax.dynamic_slice_in_dim(x, number * _BLOCK, _BLOCK, axis)
 
-def _eliminate_block(block: int, number: jax.Array, matrix: jax.Array) -> jax.Array:
-    """`_eliminate` for a block of columns, whose work is then matrix products."""
-    j = jnp.asarray(number).astype(np.int32) * block
-    rows, columns = (lax.dynamic_slice_in_dim(matrix, j, block, axis) for axis in (-2, -1))
-    pivot = _by_elimination(lax.dynamic_slice_in_dim(rows, j, block, -1))
-    rows = lax.dynamic_update_slice_in_dim(matmul(pivot, rows), pivot, j, -1)
-    i, k = (lax.broadcasted_iota(np.int32, matrix.shape, matrix.ndim - n) for n in (2, 1))
-    below = jnp.where(i[..., :block] >= j + block, matmul(columns, adjoint(pivot)), 0)
-    rest = jnp.where((k >= j) & (k < j + block), 0, matrix) - matmul(below, rows)
-    done = jnp.where(k[..., :block, :] < j + block, rows, 0)
-    return lax.dynamic_update_slice_in_dim(rest, done, j, -2)
+        rows = block(given, -2) - matmul(adjoint(block(done, -1)), done)
+        rows = matmul(_by_elimination(block(rows, -1)), rows)
+        return lax.dynamic_update_slice_in_dim(done, rows, number * _BLOCK, -2)
+
+    done = lax.fori_loop(0, length // _BLOCK, extend, jnp.zeros_like(given))
+    return done[..., :size, length : length + size]
 
 
 def _unrolled(matrix: jax.Array) -> jax.Array:
