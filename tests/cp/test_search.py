@@ -190,3 +190,21 @@ def test_cancellation_is_the_weights_norm_over_the_models():
     batch = kf.Fit(jax.tree.map(lambda *x: np.stack(x), *models), None, None, None, None, "exact")
     assert expected > 5
     np.testing.assert_allclose(batch.cancellation, [expected, 1, 1], rtol=1e-3)
+
+
+def test_components_do_not_run_apart_at_a_rank_above_the_modes_lengths():
+    """Without the restraint they cancel 7-fold to 12-fold."""
+    X = np.float32(gaussian(np.random.default_rng(0), (24, 24, 3, 3)))
+    assert all(kf.cp_als(key, X, 48).cancellation < 6 for key in jax.random.split(KEY, 4))
+
+
+def test_components_that_truly_cancel_end_at_the_unpenalised_optimum():
+    rng, shape = np.random.default_rng(0), (9, 8, 7)
+    factors = [gaussian(rng, (n, 1)) + 0.2 * gaussian(rng, (n, 2)) for n in shape]
+    factors[0][:, 1] *= -1
+    X = dense(None, factors)
+    X = np.float32(X + 0.05 * np.sqrt(np.mean(X**2)) * gaussian(rng, shape))
+    best = family.from_planted(family.Problem("", X, factors, None, False), 5000)
+    fit = kf.cp_als(KEY, X, 2)
+    assert fit.cancellation > 2
+    assert error(X, fit.cp) < (1 + 5e-4) * error(X, (None, best))

@@ -37,6 +37,8 @@ _REDUNDANT = 1e-3
 # The factors have settled when sweeps may gain no more than these shares of the weakest component
 # and of the noise's strongest term.
 _OF_THE_WEAKEST, _OF_THE_NOISE = 3e-4, 1e-2
+# A sweep knows its squared error to this share.
+_UNSURE = 2e-3
 
 
 class Round(NamedTuple):
@@ -83,7 +85,9 @@ class OneRound:
         state, whole = now.trial, tensor.exact
         present = state.model.live.sum(dtype=jnp.int32) > state.rank
         level = jnp.sqrt(whole.noise.pull + self.blur + jnp.zeros_like(state.error))
-        spares = Spares(now.running, present, state.rank, level, now.dropped, now.tolerance)
+        rival = now.best.objective**2 - (whole.noise.term / 2 - _UNSURE) * now.best.error**2
+        rival = jnp.where(now.number > 0, (rival + whole.noise.rounding) * whole.total, jnp.inf)
+        spares = Spares(now.running, present, state.rank, level, now.dropped, now.tolerance, rival)
         state = self.run(state, tensor, spares)
 
         noise = (whole.noise.term + self.blur) * state.error**2 + whole.noise.rounding

@@ -1,4 +1,4 @@
-"""What changes in a run of sweeps while the model has more components than its rank.
+"""What a search changes in a run of sweeps, above all while the model has spare components.
 
 Left alone, three components may share the work of two, and then none looks spare. A penalty on the
 sum of the weights removes such redundancy. The objective is ‖residual‖ + μ · Σ weights, as in the
@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._numerics import safe_divide
+from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.sweep.stopping import Watch
+from kfjlt_jax.cp.targets.base import model_squares
 
 SPARES = 2
 # The spares get so many sweeps, and between those until no wanted component turns by this square.
@@ -20,6 +22,9 @@ _FEWEST_SWEEPS, MOST_SWEEPS, _STILL = 8, 30, 1e-3
 _SWAMP = 4
 # A refit has about this many times its last gain still to make.
 _HOLD = 4
+# The restraint starts at this many times the noise's own ridge, and is a quarter of that after so
+# many sweeps for each component.
+_FIRST_RESTRAINT, _FADED = 16, 1 / 16
 
 
 class Spares(NamedTuple):
@@ -31,6 +36,7 @@ class Spares(NamedTuple):
     level: jax.Array  # μ
     dropped: jax.Array  # the squared error that pruning has just added
     tolerance: jax.Array  # the squared error that the run may leave to be gained
+    rival: jax.Array  # the squared error that it must come under, to be of any use
 
     def penalty(self, weights: jax.Array, total: jax.Array) -> jax.Array:
         """As a relative error, for a tensor of this squared norm."""
@@ -40,6 +46,17 @@ class Spares(NamedTuple):
         """The penalty as a ridge for each component. It stays below 1, so none is lost for good."""
         pull = self.level * residual_norm
         return jnp.where(self.present & (weights > 0), pull / (weights + pull), 0)
+
+    def restraint(self, model: Model, error: jax.Array, sweeps: jax.Array) -> jax.Array:
+        """A fading ridge while over half of the components' energy cancels.
+
+        The noise's own ridge is the squared error times the unknowns for each entry, so this acts
+        at high ranks on real data.
+        """
+        apart, rank = jnp.sum(model.weights**2), self.rank.astype(error.dtype)
+        cancelled = jnp.maximum(safe_divide(apart - 2 * model_squares(model), apart), 0)
+        first = _FIRST_RESTRAINT * rank * (self.level * error) ** 2
+        return cancelled * first / (1 + sweeps.astype(rank.dtype) / (_FADED * rank)) ** 2
 
     def proximal(self, weights: jax.Array, decrease: jax.Array) -> jax.Array:
         """Damping for each component, while the sweeps gain more than it weighs.
@@ -52,6 +69,7 @@ class Spares(NamedTuple):
         self,
         watch: Watch,
         sweeps: jax.Array,
+        squares: jax.Array,
         remaining: jax.Array,
         weights: jax.Array,
         turns: jax.Array,
@@ -60,4 +78,5 @@ class Spares(NamedTuple):
         heaviest = jnp.sum(weights[:, None] < weights[None], axis=1, dtype=jnp.int32) < self.rank
         still = (sweeps >= _FEWEST_SWEEPS) & (watch.settled | jnp.all(~heaviest | (turns < _STILL)))
         settled = watch.settled & ~(_SWAMP * remaining > self.tolerance)
+        settled |= squares - _SWAMP * remaining > self.rival
         return watch._replace(settled=jnp.where(self.present, still, settled))

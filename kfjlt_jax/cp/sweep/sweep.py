@@ -214,7 +214,8 @@ class Sweep:
         new, watch = new._replace(sweeps=iterate.sweeps + 1), self.rule(iterate.watch, progress)
         if problem.spares:
             turns = _moves(model.factors, iterate.model.factors, iterate.model.factors)
-            watch = problem.spares.watched(watch, new.sweeps, new.remaining, model.weights, turns)
+            stand = new.sweeps, new.objective**2 * target.total, new.remaining
+            watch = problem.spares.watched(watch, *stand, model.weights, turns)
         return new._replace(watch=watch), new.error
 
     def run(
@@ -252,6 +253,8 @@ class Sweep:
         if problem.spares:
             norm = iterate.error * jnp.sqrt(problem.target.total)
             ridge = problem.spares.ridge(iterate.model.weights, norm)
+            if self.warm_up:
+                ridge += problem.spares.restraint(iterate.model, iterate.error, iterate.sweeps)
             held = problem.spares.proximal(iterate.model.weights, iterate.decrease)
             damping = damping._replace(
                 proximal=damping.proximal + held, ridge=ridge, faint=iterate.error
