@@ -155,7 +155,7 @@ def _newton_step(loss: Callable[[Any, Any], jax.Array], like: Any, values: Any, 
     probe = jnp.cos(jnp.arange(len(zero), dtype=zero.dtype) ** 1.5)
 
     def solve(times: Any, rhs: jax.Array) -> jax.Array:
-        return damped_solve(times, lambda _: lambda x: x, probe, rhs)
+        return damped_solve(times, lambda x: x, probe, rhs)
 
     flat = lax.custom_linear_solve(
         lambda x: hessian(x) + least * x, gradient_dot, solve, symmetric=True

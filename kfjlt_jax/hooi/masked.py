@@ -80,7 +80,7 @@ def _solved(
 
     rhs = design.adjoint(scaled(tensor.values, 1 / tensor.scale) - weighted(block))
     guide = safe_divide(jnp.ones_like(ridge), design.shares + ridge + proximal)
-    change = conjugate_gradients(normal, lambda x: scaled(x, guide), rhs, steps)[0]
+    change = conjugate_gradients(normal, lambda x: scaled(x, guide), rhs, steps)
     return block + change, jnp.sum((rhs.conj() * change).real)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.loop import any_in_batch
+from kfjlt_jax._jax.loop import any_in_batch, select
 from kfjlt_jax._numerics import binary_scale, scaled
 
 Map = Callable[[jax.Array], jax.Array]
@@ -16,7 +16,7 @@ Map = Callable[[jax.Array], jax.Array]
 _MOST_STEPS = 1000
 # Each failure multiplies the damping by this, so that this many reach any size. Real data needs
 # about ten times the least, relative to a unit diagonal.
-_LEAST, _GROWTH, _MOST_TRIES = 1e-4, 4, 40
+LEAST_DAMPING, _GROWTH, _MOST_TRIES = 1e-4, 4, 40
 
 
 class Descent(NamedTuple):
@@ -29,50 +29,58 @@ class Descent(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    damping: jax.Array  # that served, or to try next
-    solution: jax.Array
+    damping: jax.Array
+    descent: Descent
     solved: jax.Array
-    tries: jax.Array
+    tries: jax.Array  # that failed
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.sum((a.conj() * b).real)
 
 
-def conjugate_gradients(
-    times: Map, precondition: Map, rhs: jax.Array, most_steps: int
-) -> tuple[jax.Array, jax.Array]:
-    """The solution, and whether it was found. A direction of negative curvature ends the solve."""
-    first = precondition(rhs)
-    size = _dot(rhs, first)
-    enough = size * float(jnp.finfo(rhs.dtype).eps) ** 1.25
-
-    def step(now: Descent) -> Descent:
-        image = times(now.direction)
-        bend = _dot(now.direction, image)
-        residual = now.residual - scaled(image, now.size / bend)
-        guided = precondition(residual)
-        size = _dot(residual, guided)
-        return Descent(
-            solution=now.solution + scaled(now.direction, now.size / bend),
-            residual=residual,
-            direction=guided + scaled(now.direction, size / now.size),
-            size=size,
-            curvature=bend,
-            steps=now.steps + 1,
-        )
-
-    def going(now: Descent) -> jax.Array:
-        return (now.size > enough) & (now.curvature > 0) & (now.steps < most_steps)
-
-    one = jnp.ones_like(size)
-    last = lax.while_loop(going, step, Descent(0 * first, rhs, first, size, one, 0 * one))
-    return last.solution, (last.size <= enough) & (last.curvature > 0)
+def _first(precondition: Map, rhs: jax.Array) -> Descent:
+    guided = precondition(rhs)
+    size = _dot(rhs, guided)
+    return Descent(0 * guided, rhs, guided, size, jnp.ones_like(size), jnp.zeros_like(size))
 
 
-def damped_solve(
-    hessian: Map, preconditioner: Callable[[jax.Array], Map], probe: jax.Array, rhs: jax.Array
-) -> jax.Array:
+def _next(times: Map, precondition: Map, now: Descent) -> Descent:
+    image = times(now.direction)
+    bend = _dot(now.direction, image)
+    residual = now.residual - scaled(image, now.size / bend)
+    guided = precondition(residual)
+    size = _dot(residual, guided)
+    return Descent(
+        solution=now.solution + scaled(now.direction, now.size / bend),
+        residual=residual,
+        direction=guided + scaled(now.direction, size / now.size),
+        size=size,
+        curvature=bend,
+        steps=now.steps + 1,
+    )
+
+
+def _solved(now: Descent, first: Descent) -> jax.Array:
+    enough = first.size * float(jnp.finfo(first.size.dtype).eps) ** 1.25
+    return (now.size <= enough) & (now.curvature > 0)
+
+
+def _stuck(now: Descent, most_steps: int) -> jax.Array:
+    return ~((now.size > 0) & (now.curvature > 0) & (now.steps < most_steps))
+
+
+def conjugate_gradients(times: Map, precondition: Map, rhs: jax.Array, steps: int) -> jax.Array:
+    """The solution, as far as so many `steps` or a direction of negative curvature let it get."""
+    first = _first(precondition, rhs)
+    return lax.while_loop(
+        lambda now: ~(_solved(now, first) | _stuck(now, steps)),
+        lambda now: _next(times, precondition, now),
+        first,
+    ).solution
+
+
+def damped_solve(hessian: Map, precondition: Map, probe: jax.Array, rhs: jax.Array) -> jax.Array:
     """(H + μI)⁻¹ `rhs`, or NaN if the solve fails.
 
     μ is 0 if H is positive definite. Otherwise it grows until H + μI/2 is, which shows in a solve
@@ -83,23 +91,27 @@ def damped_solve(
     asked = any_in_batch(largest != 0)
 
     def until_solved(damping: jax.Array, share: float, rhs: jax.Array, steps: int) -> Attempt:
-        """Raises `damping` until the system can be solved with this `share` of it."""
+        """Raises `damping` until the system can be solved with this `share` of it.
 
-        def attempt(last: Attempt) -> Attempt:
-            used = share * last.damping
-            solution, solved = conjugate_gradients(
-                lambda x: hessian(x) + used * x, preconditioner(used), rhs, steps
-            )
-            more = jnp.maximum(_GROWTH * last.damping, _LEAST)
-            return Attempt(jnp.where(solved, last.damping, more), solution, solved, last.tries + 1)
+        A solve starts again inside the one loop, so a batch does not wait at every damping.
+        """
+        first = _first(precondition, rhs)
 
-        def failed(last: Attempt) -> jax.Array:
-            return asked & ~last.solved & (last.tries < _MOST_TRIES)
+        def step(last: Attempt) -> Attempt:
+            now = _next(lambda x: hessian(x) + share * last.damping * x, precondition, last.descent)
+            solved, more = _solved(now, first), jnp.maximum(_GROWTH * last.damping, LEAST_DAMPING)
+            again = Attempt(more, first, solved, last.tries + 1)
+            going = last._replace(descent=now, solved=solved)
+            return select(_stuck(now, steps) & ~solved, again, going)
 
-        return lax.while_loop(failed, attempt, Attempt(damping, 0 * rhs, damping < 0, 0 * damping))
+        return lax.while_loop(
+            lambda last: asked & ~last.solved & (last.tries < _MOST_TRIES),
+            step,
+            Attempt(damping, first, _solved(first, first), 0 * damping),
+        )
 
     probed = until_solved(jnp.zeros_like(probe, shape=()), 1 / 2, probe, _MOST_STEPS)
     scale = binary_scale(largest)
     found = until_solved(probed.damping, 1, rhs / scale, 4 * _MOST_STEPS)
-    solution = jnp.where(probed.solved & found.solved, found.solution * scale, jnp.nan)
+    solution = jnp.where(probed.solved & found.solved, found.descent.solution * scale, jnp.nan)
     return jnp.where(largest == 0, 0, solution)

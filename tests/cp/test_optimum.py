@@ -135,7 +135,7 @@ def test_a_general_loss_has_the_gradient_of_the_exact_optimum(cosine, noise):
 @pytest.mark.parametrize(("least", "damped"), [(1e-5, False), (-1e-2, True)])
 def test_only_an_indefinite_matrix_is_damped(least, damped, x64):
     values = np.linspace(least, 1, 30)
-    found = damped_solve(lambda x: values * x, lambda _: lambda x: x, jnp.ones(30), jnp.ones(30))
+    found = damped_solve(lambda x: values * x, lambda x: x, jnp.ones(30), jnp.ones(30))
     damping = 1 / np.asarray(found) - values
     np.testing.assert_allclose(damping, damping[0], atol=1e-8)
     assert 2e-2 < damping[0] < 8e-2 if damped else abs(damping[0]) < 1e-9
@@ -143,10 +143,10 @@ def test_only_an_indefinite_matrix_is_damped(least, damped, x64):
 
 def test_negative_curvature_that_the_probe_misses_is_damped_too(x64):
     values, probe = np.linspace(-1e-2, 1, 30), jnp.ones(30).at[0].set(0)
-    found = damped_solve(lambda x: values * x, lambda _: lambda x: x, probe, jnp.ones(30))
+    found = damped_solve(lambda x: values * x, lambda x: x, probe, jnp.ones(30))
     np.testing.assert_allclose(found, 1 / (values + 1e-4 * 4**4), rtol=1e-6)
 
 
 def test_a_solve_that_fails_gives_nan():
-    found = damped_solve(lambda x: x * jnp.nan, lambda _: lambda x: x, jnp.ones(3), jnp.ones(3))
+    found = damped_solve(lambda x: x * jnp.nan, lambda x: x, jnp.ones(3), jnp.ones(3))
     assert np.isnan(found).all()

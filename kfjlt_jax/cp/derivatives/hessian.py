@@ -22,7 +22,7 @@ from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.multilinear import pairs
 from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
-from kfjlt_jax.multilinear.damped import Map, damped_solve
+from kfjlt_jax.multilinear.damped import LEAST_DAMPING, Map, damped_solve
 from kfjlt_jax.multilinear.modes import padded, products_of_others, stack, unstack
 
 # In roundings of the whole model, the error of a component's part of the Hessian.
@@ -98,18 +98,16 @@ class Neighbourhood:
 
             return on_reals
 
-        def preconditioner(damping: jax.Array) -> Map:
-            """The inverse of each mode's own block, as in a sweep."""
-            inverse = inverse_cholesky(definite(plus_diagonal(grams, self.l2 + damping + floor)))
-            return restricted(lambda x: jax.vmap(apply_inverse)(inverse, x))
-
+        # The inverse of each mode's own block, as in a sweep.
+        inverse = inverse_cholesky(definite(plus_diagonal(grams, self.l2 + LEAST_DAMPING + floor)))
+        precondition = restricted(lambda x: jax.vmap(apply_inverse)(inverse, x))
         seed = jnp.zeros(2, jnp.uint32)
         noise = draws.rows(seed, draws.Stream.PROBE, len(weights), self.tensor.shape, slope.dtype)
         probe = _as_reals(self.allowed(noise))
         step = lax.custom_linear_solve(
             restricted(lambda x: hessian(x) + scaled(x, floor[None, :, None])),
             _as_reals(self.allowed(-slope)),
-            lambda times, rhs: damped_solve(times, preconditioner, probe, rhs),
+            lambda times, rhs: damped_solve(times, precondition, probe, rhs),
             symmetric=True,
         )
         return self.allowed(_from_reals(step))

@@ -101,17 +101,12 @@ def _optimum_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Point, Po
     def free_transposed(x: jax.Array) -> jax.Array:
         return jax.linear_transpose(free, origin)(x)[0]
 
-    def preconditioner(damping: jax.Array) -> Map:
+    roots = [inverse_cholesky(plus_diagonal(c.cosines, _LEAST_BLOCK)) for c in own]
+
+    def precondition(x: jax.Array) -> jax.Array:
         """The inverse of each block, as in a sweep."""
-        roots = [inverse_cholesky(plus_diagonal(c.cosines, damping + _LEAST_BLOCK)) for c in own]
-
-        def apply(x: jax.Array) -> jax.Array:
-            changes, moves = apart(free(x))
-            return free_transposed(
-                ravel_pytree((list(map(apply_inverse, roots, changes)), moves))[0]
-            )
-
-        return apply
+        changes, moves = apart(free(x))
+        return free_transposed(ravel_pytree((list(map(apply_inverse, roots, changes)), moves))[0])
 
     gradient, given_dot = jax.grad(objective), tangents[0][0]
     pulled = jax.jvp(
@@ -124,7 +119,7 @@ def _optimum_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Point, Po
     step = lax.custom_linear_solve(
         lambda x: hessian(x) + floor * x,
         -pulled[1],
-        lambda times, rhs: damped_solve(times, preconditioner, probe, rhs),
+        lambda times, rhs: damped_solve(times, precondition, probe, rhs),
         symmetric=True,
     )
     moved = jax.jvp(placed, (origin, model), (step, given_dot))[1]

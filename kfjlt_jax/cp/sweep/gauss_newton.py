@@ -83,7 +83,7 @@ def _step(factors: jax.Array, slope: jax.Array, l2: jax.Array, damping: jax.Arra
     def times(change: jax.Array) -> jax.Array:
         return matmul(damped, change) + matmul(crossed(gram_of(factors, change)), factors)
 
-    change = conjugate_gradients(times, lambda x: matmul(inverse, x), slope, _ITERATIONS)[0]
+    change = conjugate_gradients(times, lambda x: matmul(inverse, x), slope, _ITERATIONS)
     promised = row_dots(change, slope + scaled(change, damping)).sum()
     return Step(change, damping, promised)
 
