@@ -5,10 +5,8 @@ import operator
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from kfjlt_jax._jax.steps import in_steps
+from kfjlt_jax._jax.steps import map_in_steps
 from kfjlt_jax._numerics import matmul
 
 _CHUNK = 2**14  # entries whose rows exist at once on a CPU
@@ -27,12 +25,8 @@ def model_entries(
     weights: jax.Array, factors: Sequence[jax.Array], indices: jax.Array
 ) -> jax.Array:
     """The entries at `indices` `(count, d)`, which are in bounds."""
-    (count, order), rank = indices.shape, len(weights)
-    entries = jax.checkpoint(lambda own: matmul(row_products(factors, own.T), weights))
 
-    def run(steps: int) -> jax.Array:
-        size = -(-count // steps)
-        groups = jnp.pad(indices, [(0, steps * size - count), (0, 0)]).reshape(steps, size, order)
-        return lax.map(entries, groups).reshape(-1)[:count]
+    def entries(own: jax.Array) -> jax.Array:
+        return matmul(row_products(factors, own.T), weights)
 
-    return in_steps(run, count, rank, _CHUNK * rank)
+    return map_in_steps(entries, indices, len(weights), _CHUNK * len(weights))

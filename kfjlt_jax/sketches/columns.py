@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from kfjlt_jax._jax.promotion import dot, times
-from kfjlt_jax._jax.steps import in_steps
+from kfjlt_jax._jax.steps import fold_in_steps
 from kfjlt_jax.sparse import Sparse
 
 # From an index `(c,)` for each mode to those columns of a sketch, as rows `(c, m)`.
@@ -49,26 +48,19 @@ def looked_up(table: jax.Array) -> Columns:
 
 def add_columns(x: Sparse, order: int, columns: Columns, width: int) -> jax.Array:
     """Σ value · column for each tensor of a batch, `(..., m)`. Making one column takes `width`."""
-    batch, count = x.shape[:-order], len(x.values)
+    batch = x.shape[:-order]
 
     @jax.checkpoint  # or a gradient would store every column
     def terms(indices: Sequence[jax.Array], values: jax.Array) -> jax.Array:
         return times(values[:, None], columns(indices)) if batch else dot(values, columns(indices))
 
-    def add(total: jax.Array, chunk: tuple) -> tuple[jax.Array, None]:
+    def add(total: jax.Array, chunk: tuple) -> jax.Array:
         (places, indices), values = chunk
-        return _add_at(total, places, terms(indices, values)), None
-
-    def run(steps: int) -> jax.Array:
-        size = max(1, -(-count // steps))
-        chunks = jax.tree.map(
-            lambda a: jnp.pad(a, (0, steps * size - count)).reshape(steps, size),
-            (split_indices(x, order), x.values),
-        )
-        return lax.scan(add, jnp.zeros((*batch, like.shape[-1]), like.dtype), chunks)[0]
+        return _add_at(total, places, terms(indices, values))
 
     like = jax.eval_shape(terms, split_indices(x, order)[1], x.values)
-    return in_steps(run, count, width, _CHUNK)
+    zeros = jnp.zeros((*batch, like.shape[-1]), like.dtype)
+    return fold_in_steps(add, zeros, (split_indices(x, order), x.values), width, _CHUNK)
 
 
 def add_hashed(x: Sparse, order: int, buckets: jax.Array, signs: jax.Array, m: int) -> jax.Array:

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from kfjlt_jax._jax.steps import in_steps
+from kfjlt_jax._jax.steps import fold_in_steps
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.structured import CP, Tucker
 
@@ -28,12 +27,7 @@ def sum_over_fibres(linear: Callable[[CP], jax.Array], x: Tucker, m: int) -> jax
         factors[mode] = matmul(x.factors[mode], fibres.T)
         return linear(CP(jnp.ones(len(fibres), fibres.dtype), factors))
 
-    def run(steps: int) -> jax.Array:
-        size = -(-len(fibres) // steps)
-        parts = jnp.pad(fibres, [(0, steps * size - len(fibres)), (0, 0)]).reshape(steps, size, -1)
-        numbers = jnp.arange(steps * size, dtype=np.int32).reshape(steps, size)
-        like = jax.eval_shape(image, parts[0], numbers[0])
-        zeros = jnp.zeros(like.shape, like.dtype)
-        return lax.scan(lambda y, part: (y + image(*part), None), zeros, (parts, numbers))[0]
-
-    return in_steps(run, len(fibres), m + sum(map(len, x.factors)), _CHUNK)
+    items, width = (fibres, jnp.arange(len(fibres), dtype=np.int32)), m + sum(map(len, x.factors))
+    like = jax.eval_shape(image, *items)
+    zeros = jnp.zeros(like.shape, like.dtype)
+    return fold_in_steps(lambda y, part: y + image(*part), zeros, items, width, _CHUNK)

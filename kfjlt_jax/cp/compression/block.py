@@ -18,7 +18,7 @@ from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.keys import for_each_key
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.promotion import times
-from kfjlt_jax._jax.steps import in_steps
+from kfjlt_jax._jax.steps import in_steps, map_in_steps
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.inputs.arrays import real_dtype
@@ -77,16 +77,9 @@ def _by_products(block: jax.Array, waves: list[jax.Array], mode: int) -> jax.Arr
         parts = contract_others(jnp.vstack([outer.real, outer.imag]), block, mode)
         return lax.complex(*jnp.split(parts, 2))
 
-    count, size = len(waves[0]), block.shape[mode]
-
-    def run(steps: int) -> jax.Array:
-        padded = [jnp.pad(w, ((0, -count % steps), (0, 0))) for w in waves]
-        groups = [w.reshape(steps, -1, w.shape[1]) for w in padded]
-        return lax.map(jax.checkpoint(rows), groups).reshape(-1, size)[:count]
-
     # Enough rows to keep the product efficient, and few enough to take less room than the block.
-    width = block.size // size
-    return in_steps(run, count, width, max(_WORKING_ENTRIES, min(size // 8, 32) * width))
+    size, width = block.shape[mode], block.size // block.shape[mode]
+    return map_in_steps(rows, waves, width, max(_WORKING_ENTRIES, min(size // 8, 32) * width))
 
 
 def _mode_rows(
