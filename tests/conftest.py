@@ -8,8 +8,9 @@ import pytest
 from kfjlt_jax._jax.cpu import as_accelerator
 
 # The suite spends its time compiling small programs, and these flags halve that. XLA aborts on a
-# flag that it does not know, so the second is passed only to versions known to have it.
+# flag that it does not know, so all but the first go only to versions known to have them.
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+FLAGS += ["--xla_cpu_parallel_codegen_split_count=1"]
 FLAGS = FLAGS if jax.__version_info__ < (0, 11) else FLAGS[:1]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 # Workers share a GPU, of which JAX would give the first three quarters.

@@ -47,7 +47,7 @@ class Placement:
 def placement_of(x: jax.Array) -> Placement | None:
     """The placement of `x`, or None if it is on one device."""
     traced = isinstance(x, jax.core.Tracer)
-    sharding = jax.typeof(x).sharding if traced else x.sharding
+    sharding = jax.typeof(x).sharding if traced else getattr(x, "sharding", None)
     if not isinstance(sharding, NamedSharding):
         return None
     mesh = sharding.mesh.abstract_mesh

@@ -11,16 +11,16 @@ from scipy.optimize import linear_sum_assignment
 
 from kfjlt_jax._jax.placement import jit_on_auto_axes
 from kfjlt_jax._jax.promotion import dot, norms, over, promoting, ratio, select, times
-from kfjlt_jax._jax.steps import in_steps
+from kfjlt_jax._jax.steps import fold_in_steps
 from kfjlt_jax._numerics import abs2, einsum
 from kfjlt_jax.cp.model import phase
 from kfjlt_jax.cp.result import Fit
-from kfjlt_jax.cp.tensors import as_tensor, check_fitted_to
 from kfjlt_jax.inputs.checks import check_fits, known_false
 from kfjlt_jax.kronecker import kron_rows
 from kfjlt_jax.linalg.factorisations import pseudoinverse
 from kfjlt_jax.sparse import Sparse, as_sparse
 from kfjlt_jax.structured import CP, checked_cp
+from kfjlt_jax.tensors.dense import as_tensor, check_fitted_to
 
 _CHUNK = 2**20  # products that exist at once
 
@@ -194,16 +194,9 @@ def _sparse_core(X: Sparse, inverses: list[jax.Array]) -> jax.Array:
     """`X` times these matrices `(R, n)` along its modes."""
     rank, order = len(inverses[0]), len(inverses)
 
-    def add(core: jax.Array, chunk: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def add(core: jax.Array, chunk: tuple[jax.Array, jax.Array]) -> jax.Array:
         first, *others = (inverse.T[chunk[0][:, k]] for k, inverse in enumerate(inverses))
-        return core + dot(times(first.T, chunk[1]), kron_rows(others)).reshape(core.shape), None
+        return core + dot(times(first.T, chunk[1]), kron_rows(others)).reshape(core.shape)
 
     zeros = jnp.zeros((rank,) * order, promoting(jnp.result_type)(X.values, inverses[0]))
-
-    def run(steps: int) -> jax.Array:
-        spare = -len(X.values) % steps if len(X.values) else 1
-        indices = jnp.pad(X.indices, [(0, spare), (0, 0)]).reshape(steps, -1, order)
-        values = jnp.pad(X.values, (0, spare)).reshape(steps, -1)
-        return jax.lax.scan(add, zeros, (indices, values))[0]
-
-    return in_steps(run, len(X.values), rank ** (order - 1), _CHUNK)
+    return fold_in_steps(add, zeros, (X.indices, X.values), rank ** (order - 1), _CHUNK)

@@ -17,7 +17,6 @@ from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax._numerics import abs2, binary_scale, matmul, scaled
 from kfjlt_jax.cp.result import Fit
 from kfjlt_jax.cp.targets.base import khatri_rao_gram
-from kfjlt_jax.cp.tensors import as_tensor, check_fitted_to
 from kfjlt_jax.inputs.checks import as_size, known_false
 from kfjlt_jax.inputs.masks import sparse_mask
 from kfjlt_jax.inputs.repeats import added_to_first
@@ -25,6 +24,7 @@ from kfjlt_jax.multilinear.modes import without
 from kfjlt_jax.multilinear.sorting import first_of_equals, known
 from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
+from kfjlt_jax.tensors.dense import as_tensor, check_fitted_to
 from kfjlt_jax.transforms.leverage import row_leverage
 
 # An outlying residual is so many times the median, and so many robust deviations above it. Sound

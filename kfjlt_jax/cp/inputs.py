@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.placement import is_sharded
 from kfjlt_jax.cp.compression.compressed import Compressed, estimated_norm
 from kfjlt_jax.cp.options import Options, Traits, checked_options
@@ -20,7 +19,6 @@ from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.factored import OfCP, OfTucker
 from kfjlt_jax.cp.targets.masked import Masked
 from kfjlt_jax.cp.targets.stored import Stored
-from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.inputs.checks import (
     as_key,
@@ -31,11 +29,10 @@ from kfjlt_jax.inputs.checks import (
     check_tensor_shape,
 )
 from kfjlt_jax.inputs.masks import sparse_mask
-from kfjlt_jax.multilinear import products
-from kfjlt_jax.multilinear.in_factors import as_model, measured
-from kfjlt_jax.multilinear.observed import Observed, scale_total_and_share
 from kfjlt_jax.sparse import Sparse, sparse_entries
 from kfjlt_jax.structured import CP, checked_cp
+from kfjlt_jax.tensors import dense, factored
+from kfjlt_jax.tensors.base import bad_norm, seen_to_be_bad
 
 # As measured, a fit holds so many copies of its start's directions, and then of its model.
 # With a mask it holds twice as many.
@@ -78,26 +75,6 @@ def checked_fit(
     return options, Arrays(key, data, init, l2)
 
 
-@Quick
-def _in_full(values: jax.Array, mask: jax.Array) -> jax.Array:
-    """The mask with the shape of the `values`, and split between devices as they are."""
-    return jnp.expand_dims(mask, range(values.ndim - mask.ndim)) & jnp.ones_like(values, bool)
-
-
-def _as_target(values: jax.Array, mask: jax.Array | None, sharded: bool) -> Dense:
-    if mask is None:
-        scale, total = products.scale_and_total(values)
-        return Dense(values, scale, total, sharded)
-    mask = _in_full(values, mask) if sharded or mask.shape != values.shape else mask
-    scale, total, share = scale_total_and_share(sharded, Observed(values, mask))
-    return Masked(values, scale, total, sharded, mask, share)
-
-
-def _seen_to_be_bad(x: Any) -> bool:
-    """Whether `x` is not traced, and holds NaN or infinity."""
-    return not isinstance(x, jax.core.Tracer) and not np.isfinite(jax.device_get(x)).all()
-
-
 def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
     """The checked data, and what the plan needs to know about it."""
     if isinstance(X, Compressed):
@@ -107,7 +84,7 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
                 "Pass the tensor in place of the compressed one."
             )
         return X, Traits(X.shape, X.dtype.kind == "c", compressed_rows=fitted_rows(X))
-    if model := as_model(X):
+    if model := factored.as_model(X):
         if mask is not None:
             raise ValueError(
                 "mask needs the tensor's entries, and X is in factors. Pass X.to_dense(), or the "
@@ -124,7 +101,7 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
             f"mask must be an array for a dense tensor, got {mask!r}. Pass True where X was "
             "observed, 'nan', or the observed entries as a kf.Sparse with mask='stored'."
         )
-    values, mask = as_tensor(X, mask)
+    values, mask = dense.as_tensor(X, mask)
     traits = Traits(values.shape, jnp.iscomplexobj(values), mask is not None, is_sharded(values))
     return (values, mask), traits
 
@@ -132,38 +109,23 @@ def describe(X: Any, mask: Any) -> tuple[Any, Traits]:
 def sparse_data(found: tuple[Sparse, Any], traits: Traits, options: Options) -> Whole:
     x, present = found
     data = as_entries(x, present, stored=traits.masked)
-    if _seen_to_be_bad(data.total):
-        if jnp.isfinite(x.values).all():
-            raise ValueError(f"The norm of X overflows {data.dtype}. Divide X by a constant.")
-        raise ValueError(
-            "X holds NaN or infinity. Pass mask='nan' if NaN marks a gap among the zeros, or leave "
-            "such entries out and pass mask='stored' if every entry that is not stored is missing."
-        )
+    if seen_to_be_bad(data.total):  # of the entries with their weights
+        raise bad_norm(x.values, "")
     return with_fibres(data, x) if choose_sketch(traits, options).sampled else data
 
 
 def finite_data(data: Any, traits: Traits) -> Whole | Compressed:
     """The data with its norm, which the solver needs anyway and which shows a bad value."""
     if traits.factored:
-        return (OfCP if isinstance(data, CP) else OfTucker)(*measured(data))
+        return factored.measured(data).viewed_as(OfCP if isinstance(data, CP) else OfTucker)
     if isinstance(data, Compressed):
-        if _seen_to_be_bad(estimated_norm(data)):
+        if seen_to_be_bad(estimated_norm(data)):
             raise ValueError(
                 "The compressed tensor holds NaN or infinity. Compress finite data, or pass the "
                 "tensor itself with mask=."
             )
         return data
-    values, mask = data
-    target = _as_target(values, mask, traits.sharded)
-    if _seen_to_be_bad(target.total):
-        if jnp.isfinite(target.seen(target.values)).all():
-            raise ValueError(f"The norm of X overflows {target.dtype}. Divide X by a constant.")
-        where = "at an observed entry" if traits.masked else "and there is no mask"
-        raise ValueError(
-            f"X holds NaN or infinity {where}. To treat such entries as missing, pass "
-            "mask='nan' or mask=np.isfinite(X)."
-        )
-    return target
+    return dense.measured(*data).viewed_as(Masked if traits.masked else Dense)
 
 
 def check_rank(rank: int, traits: Traits, start: str) -> None:
@@ -201,6 +163,6 @@ def as_start(init: Any, traits: Traits, rank: int) -> tuple[str, CP | None]:
         )
     if jnp.iscomplexobj(cp.weights) and not traits.complex:
         raise ValueError("init is complex but X is real. Cast X to complex, or pass a real init.")
-    if any(map(_seen_to_be_bad, jax.tree.leaves(cp))):
+    if any(map(seen_to_be_bad, jax.tree.leaves(cp))):
         raise ValueError("init holds NaN or infinity. Pass a finite model, or init='random'.")
     return "given", cp

@@ -1,4 +1,4 @@
-"""Puts a sparse tensor in the solver's form: merged, scaled, and laid out for each mode."""
+"""Adds to a sparse tensor what sweeps need: its values in each mode's layout, and weights."""
 
 import functools
 from typing import Any
@@ -9,100 +9,65 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick
-from kfjlt_jax._jax.placement import on_auto_axes, placement_of, typed_spec
-from kfjlt_jax._numerics import abs2, binary_scale, safe_norm, scaled
+from kfjlt_jax._jax.placement import on_auto_axes, typed_spec
+from kfjlt_jax._numerics import binary_scale, scaled
 from kfjlt_jax.cp.targets.sampled_entries import Fibres, IndexedEntries
 from kfjlt_jax.cp.targets.sparse import Entries
 from kfjlt_jax.cp.targets.stored import Stored
-from kfjlt_jax.inputs.arrays import real_dtype
-from kfjlt_jax.inputs.repeats import added_to_first
-from kfjlt_jax.multilinear.blocks import each_part, lay_out
-from kfjlt_jax.multilinear.modes import Shape, without
+from kfjlt_jax.multilinear.blocks import each_part
+from kfjlt_jax.multilinear.modes import without
 from kfjlt_jax.multilinear.sorting import (
     ascending,
-    first_of_equals,
     hashes,
     in_parts,
     known,
-    slice_orders,
 )
 from kfjlt_jax.sparse import Sparse
+from kfjlt_jax.tensors import sparse
 
 
 def as_entries(x: Sparse, present: jax.Array | None, stored: bool) -> Entries:
-    """The target for `x`. Only the entries that are `present` count, if that is given."""
-    parts, first, orders = sorted_entries(x, present, stored)
-    return _laid_out(stored, parts, x, present, first, orders)
+    """The target for `x`: see `sparse.measured`."""
+    tensor = sparse.measured(x, present, stored)
+    return tensor.viewed_as(Stored if stored else Entries, **_for_sweeps(stored, tensor))
 
 
-def sorted_entries(x: Sparse, present: jax.Array | None, stored: bool) -> tuple[int, Any, Any]:
-    """The number of parts, the first entry at each one's index, and their order in each mode."""
-    indices = known(x.indices)
-    first = first_of_equals(indices)
-    if stored and isinstance(first, np.ndarray) and present is None:
-        row = np.flatnonzero(first != np.arange(len(first)))[0]
-        raise ValueError(
-            f"The index {indices[row].tolist()} is stored more than once, in rows {first[row]} and "
-            f"{row}, and with mask='stored' each entry is one observation. Average the repeated "
-            "values, or keep one of them."
-        )
-    place = placement_of(x.values) or placement_of(x.indices)
-    parts = place.shards(0) if place else 1
-    orders, first = jax.tree.map(jnp.asarray, (slice_orders(indices, parts), first))
-    return parts, first, orders
+@functools.partial(Quick, static=1)
+def _for_sweeps(stored: bool, tensor: sparse.Entries) -> dict[str, Any]:
+    """The fields that a target adds or changes."""
+
+    def arranged(tensor: sparse.Entries) -> dict[str, Any]:
+        return {"arranged": tuple(own.arranged(tensor.values) for own in tensor.layouts)}
+
+    def weighted(tensor: sparse.Entries, root: jax.Array, unit: jax.Array) -> dict[str, Any]:
+        values, seen = scaled(tensor.values, root / unit), tensor.seen * root
+        own = {"arranged": scaled(values, seen), "arranged_seen": seen**2}
+        laid = {name: tuple(b.arranged(x) for b in tensor.layouts) for name, x in own.items()}
+        return laid | {"values": values, "seen": seen}
+
+    spec = typed_spec(tensor.values)[:1]
+    if not stored:
+        return on_auto_axes(arranged, tensor, out_spec=spec)
+    root, unit, sizes = on_auto_axes(_weight, tensor)
+    return sizes | on_auto_axes(weighted, tensor, root, unit, out_spec=spec)
 
 
-@functools.partial(Quick, static=2)
-def _laid_out(stored: bool, parts: int, *arrays: Any) -> Entries:
-    # XLA would spend minutes on folding constant indices.
-    x, present, first, orders = lax.optimization_barrier(arrays)
-    shape, spec = x.shape, typed_spec(x.values)[:1]
-    merged = functools.partial(merged_parts, stored, parts)
-    indices, values, seen = on_auto_axes(merged, x, present, first, out_spec=spec)
-    sizes = functools.partial(_sizes, stored, shape)
-    root, scale, total, counts = on_auto_axes(sizes, indices, values, seen)
+def _weight(tensor: sparse.Entries) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
+    """The root of an entry's weight, a power of two near it, and the sizes of a `Stored`."""
 
-    def arranged(indices: Any, values: Any, seen: Any, orders: Any, root: Any, scale: Any) -> Any:
-        values, seen = scaled(scaled(values, 1 / scale), root), seen * root
-        layouts = tuple(lay_out(indices, orders[k], k, n) for k, n in enumerate(shape))
-        weighted = scaled(values, seen), *([seen**2] if stored else [])
-        return values, seen, layouts, *(tuple(b.arranged(w) for b in layouts) for w in weighted)
+    def occupied(mode: int, n: int) -> jax.Array:
+        def of_part(indices: jax.Array, seen: jax.Array) -> jax.Array:
+            return jnp.zeros(n, seen.dtype).at[indices[:, mode]].max(seen)
 
-    values, seen, layouts, own, *weights = on_auto_axes(
-        arranged, indices, values, seen, orders, root, scale, out_spec=spec
-    )
-    fields = indices, values, seen, layouts, own, scale, total, shape
-    return Stored(*fields, weights[0], root**2, *counts) if stored else Entries(*fields)
+        return jnp.maximum(each_part(of_part, tensor.indices, tensor.seen).max(0).sum(), 1)
 
-
-def merged_parts(stored: bool, parts: int, x: Sparse, present: Any, first: Any) -> Any:
-    """Indices, values and 0/1 flags in parts, with each repeated entry added to the `first`."""
-    values, real = x.values, real_dtype(x.values.dtype)
-    seen = jnp.ones_like(values, real) if present is None else present.astype(real)
-    if first is not None:
-        values, seen = added_to_first(values, first), jnp.zeros_like(seen).at[first].add(seen)
-        if stored:
-            values = scaled(values, jnp.where(seen > 1, jnp.nan, 1))
-    return tuple(in_parts(own, parts) for own in (x.indices, values, jnp.minimum(seen, 1)))
-
-
-def _sizes(stored: bool, shape: Shape, indices: Any, values: Any, seen: Any) -> Any:
-    """The root of an entry's weight, the scale, the squared norm, and the counts of `Stored`."""
-    root = jnp.ones_like(seen, shape=())
-    counts: tuple[jax.Array, ...] = ()
-    if stored:
-
-        def occupied(mode: int, n: int) -> jax.Array:
-            own = each_part(lambda i, s: jnp.zeros(n, s.dtype).at[i[:, mode]].max(s), indices, seen)
-            return jnp.maximum(own.max(0).sum(), 1)
-
-        slices = jnp.stack([occupied(k, n) for k, n in enumerate(shape)])
-        counts = jnp.maximum(seen.sum(), 1), slices.sum()
-        root = lax.stop_gradient(jnp.maximum(jnp.sqrt(slices).prod() / jnp.sqrt(counts[0]), 1))
-    norm = safe_norm(lax.stop_gradient(values)) * root
-    scale = binary_scale(norm)
-    total = jnp.sum(abs2(scaled(scaled(values, 1 / scale), root)))
-    return root, scale, jnp.where(jnp.isfinite(norm), total, jnp.nan), counts
+    slices = jnp.stack([occupied(k, n) for k, n in enumerate(tensor.shape)])
+    count = jnp.maximum(tensor.seen.sum(), 1)
+    root = lax.stop_gradient(jnp.maximum(jnp.sqrt(slices).prod() / jnp.sqrt(count), 1))
+    unit = binary_scale(root)
+    scale, total = tensor.scale * unit, tensor.total * (root / unit) ** 2
+    sizes = {"scale": scale, "total": jnp.where(jnp.isfinite(scale), total, jnp.nan)}
+    return root, unit, sizes | {"weight": root**2, "count": count, "slices": slices.sum()}
 
 
 def with_fibres(tensor: Entries, x: Sparse) -> IndexedEntries:
@@ -111,7 +76,7 @@ def with_fibres(tensor: Entries, x: Sparse) -> IndexedEntries:
     indices = in_parts(known(x.indices), len(tensor.indices)).reshape(-1, order)
     keys = (hashes(indices[:, np.array(without(range(order), k))]) for k in range(order))
     found = tuple(_fibres(k, tensor, jnp.asarray(ascending(own))) for k, own in enumerate(keys))
-    return IndexedEntries(**vars(tensor), by_fibre=found)
+    return tensor.viewed_as(IndexedEntries, by_fibre=found)
 
 
 @functools.partial(Quick, static=1)

@@ -122,7 +122,7 @@ def _with_gaps(tensor: Gapped, model: Model, values: Any, dots: Any) -> tuple[ja
     chart, share = _Chart(model), tensor.share
 
     def lost(values: Any, model: Model) -> jax.Array:
-        return squares(tensor._replace(values=values).difference(model.formed()))
+        return squares(dataclasses.replace(tensor, values=values).difference(model.formed()))
 
     def loss(values: Any, step: tuple[jax.Array, Bases]) -> jax.Array:
         moves = chart.moves(step[1])

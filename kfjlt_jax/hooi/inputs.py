@@ -11,31 +11,24 @@ import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.memory import memory_bytes, on_cpu
-from kfjlt_jax._jax.placement import is_sharded, on_auto_axes, placement_of, typed_spec
+from kfjlt_jax._jax.placement import placement_of
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source
 from kfjlt_jax.hooi.sources.blocks import Blocks
-from kfjlt_jax.hooi.sources.checks import check_norm
 from kfjlt_jax.hooi.sources.dense import Dense, Sharded
 from kfjlt_jax.hooi.sources.entries import Entries
 from kfjlt_jax.hooi.sources.factored import InFactors
 from kfjlt_jax.hooi.sources.resident import Resident, is_resident
-from kfjlt_jax.inputs.arrays import checked_contents, on_device, working_dtype
+from kfjlt_jax.inputs.arrays import working_dtype
 from kfjlt_jax.inputs.checks import as_shape, check_fits, check_tensor_shape, known_false
 from kfjlt_jax.inputs.containers import unwrap
-from kfjlt_jax.inputs.labels import aligned
-from kfjlt_jax.inputs.masks import observed_entries
 from kfjlt_jax.inputs.reading import has_blocks
-from kfjlt_jax.inputs.repeats import added_to_first
 from kfjlt_jax.models import is_tucker
-from kfjlt_jax.multilinear import products
-from kfjlt_jax.multilinear.blocks import lay_out
 from kfjlt_jax.multilinear.coordinates import Bases
-from kfjlt_jax.multilinear.in_factors import measured
 from kfjlt_jax.multilinear.modes import Shape
-from kfjlt_jax.multilinear.sorting import first_of_equals, in_parts, known, slice_orders
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import CP, Tucker, checked_tucker
+from kfjlt_jax.tensors import dense, factored, sparse
 
 # By default so many bytes are copied to the device whole. Blocks cost an array in memory little
 # time, and one on disk much.
@@ -142,77 +135,39 @@ def as_blocks(X: Any, mask: Any, max_memory: int | None, progress: bool) -> Bloc
     return None if copied else kind(array, max_memory, progress)
 
 
-def _as_dense(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
-    """`X` with zeros in its gaps, and if it has any, booleans that are true elsewhere."""
-    if (by_nan := isinstance(mask, str)) and mask != "nan":
+@Quick
+def _zero_filled(values: jax.Array, mask: jax.Array) -> jax.Array:
+    return jnp.where(mask[(None,) * (values.ndim - mask.ndim)], values, 0)
+
+
+def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, Any]:
+    """A source that carries no derivative, and its values, which may. With gaps, which are then
+    zeros, also the mask and its mean."""
+    if isinstance(mask, str) and mask != "nan":
         raise ValueError(
             f"mask must be an array or 'nan', got {mask!r}. Pass True where X was observed."
         )
-    values, hidden = checked_contents(X, "X")
-    check_tensor_shape(values.shape)
-    mask = values == values if by_nan else aligned(mask, X)
-    observed = observed_entries(mask, hidden, values.shape)
-    values = on_device(values, "X", observed)
-    if observed is None:
-        return values, None
-    observed = observed if isinstance(observed, jax.Array) else jax.device_put(observed)
-    return _zero_filled(values, observed)
-
-
-@Quick
-def _zero_filled(values: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mask gets the shape of the `values`, and is split between devices as they are."""
-    observed = jnp.ones_like(values, bool) & observed[(None,) * (values.ndim - observed.ndim)]
-    return jnp.where(observed, values, 0), observed
-
-
-def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, jax.Array | None]:
-    """A source that carries no derivative, its values, which may, and where those were observed."""
-    values, observed = _as_dense(X, mask)
-    fields = _measured(values)
-    if not is_sharded(values):
-        return Dense(*fields), values, observed
+    values, mask = dense.as_tensor(X, mask)
+    values = values if mask is None else _zero_filled(values, mask)
+    tensor = dense.measured(jax.lax.stop_gradient(values), mask)
+    gaps = (tensor.mask, tensor.share) if isinstance(tensor, dense.Masked) else None
+    fields = tensor.values, tensor.scale, tensor.total, tensor.sharded
+    if not tensor.sharded:
+        return Dense(*fields), values, gaps
     place = placement_of(values)
     # Under jit an `Auto` mesh does not tell the split. Any guess is right, and a good one is fast.
     split = [k for k, names in enumerate(place.spec) if names] if place and place.spec else [0]
-    return Sharded(*fields, split=tuple(split)), values, observed
+    return Sharded(*fields, split=tuple(split)), values, gaps
 
 
 def factored_source(model: CP | Tucker) -> tuple[Source, Any]:
     """The source and the values of a tensor in factors."""
-    fields = measured(model)
-    return InFactors(*jax.lax.stop_gradient(fields)), fields[0]
+    tensor = factored.measured(model).viewed_as(InFactors)
+    return jax.lax.stop_gradient(tensor), tensor.values
 
 
 def sparse_source(x: Sparse) -> tuple[Source, jax.Array]:
     """The same for a sparse tensor."""
     check_tensor_shape(x.shape)
-    place = placement_of(x.values) or placement_of(x.indices)
-    parts, indices = place.shards(0) if place else 1, known(x.indices)
-    sorts = jax.tree.map(jax.device_put, (first_of_equals(indices), slice_orders(indices, parts)))
-    indices, values, layouts = _laid_out(parts, x, *sorts)
-    return Entries(indices, *_measured(values), layouts, x.shape), values
-
-
-@functools.partial(Quick, static=1)
-def _laid_out(parts: int, *arrays: Any) -> Any:
-    """Indices, values and layouts in parts, with each repeated entry added to the `first`."""
-
-    def lay(x: Sparse, first: jax.Array | None, orders: list[jax.Array]) -> Any:
-        values = x.values if first is None else added_to_first(x.values, first)
-        indices = in_parts(x.indices, parts)
-        layouts = tuple(lay_out(indices, orders[k], k, n) for k, n in enumerate(x.shape))
-        return indices, in_parts(values, parts), layouts
-
-    # XLA would spend minutes on folding constant indices.
-    arrays = jax.lax.optimization_barrier(arrays)
-    return on_auto_axes(lay, *arrays, out_spec=typed_spec(arrays[0].values)[:1])
-
-
-def _measured(values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The values with no derivative, their scale, and their squared norm at that scale."""
-    if isinstance(values, jax.core.Tracer):
-        values = jax.lax.stop_gradient(values)
-    scale, total = products.scale_and_total(values)
-    check_norm(total, values)
-    return values, scale, total
+    tensor = sparse.measured(x).viewed_as(Entries)
+    return jax.lax.stop_gradient(tensor), tensor.values

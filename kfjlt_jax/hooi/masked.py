@@ -4,6 +4,7 @@ With gaps no SVD gives a factor, and no projection the core. Each is a linear le
 whose design is orthonormal but for the mask, so a few steps of conjugate gradients solve it.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjlt_jax._jax.interrupts import halted
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import contract, matmul, safe_divide, scaled
 from kfjlt_jax.hooi.core import FINE, TINY, finest
 from kfjlt_jax.hooi.model import (
@@ -28,6 +30,7 @@ from kfjlt_jax.multilinear.coordinates import all_but
 from kfjlt_jax.multilinear.damped import Map, conjugate_gradients
 from kfjlt_jax.multilinear.modes import without
 from kfjlt_jax.multilinear.subspace import along
+from kfjlt_jax.tensors import dense
 
 # Of conjugate gradients: for each block of a sweep, and for the core that a start lacks.
 _STEPS, _FIRST_STEPS = 2, 30
@@ -37,17 +40,10 @@ _MOST_SWEEPS = 500
 _WARM_UP = 20
 
 
-class Gapped(NamedTuple):
-    """`values / scale` is the tensor, with zeros where the `mask` is false."""
-
-    values: jax.Array
-    scale: jax.Array
-    total: jax.Array
-    mask: jax.Array  # of the same shape
-
-    @property
-    def share(self) -> jax.Array:
-        return self.mask.mean(dtype=self.total.dtype)
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gapped(dense.Masked):
+    """Its `values` are zero in the gaps."""
 
     def shares(self, modes: tuple[int, ...]) -> jax.Array:
         """The share of entries that is observed, along these `modes`."""

@@ -57,10 +57,10 @@ def masked_fit(ranks: Shape, kept: Shape, *arrays: Any) -> TuckerFit:
         source: Dense,
         init: Bases,
         values: jax.Array,
-        mask: jax.Array,
+        gaps: tuple[jax.Array, jax.Array],
         signal: jax.Array | None,
     ) -> TuckerFit:
-        tensor = Gapped(source.values, source.scale, source.total, mask)
+        tensor = Gapped(source.values, source.scale, source.total, source.sharded, *gaps)
         if init:
             start = started_from(init, drawn(source.shape, ranks, kept, source.dtype, key).model)
         else:

@@ -16,8 +16,8 @@ from kfjlt_jax.hooi.streaming import Streamed
 from kfjlt_jax.hooi.tolerance import smallest
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_size
 from kfjlt_jax.inputs.tables import check_not_a_table
-from kfjlt_jax.multilinear.in_factors import as_model
 from kfjlt_jax.sparse import as_sparse
+from kfjlt_jax.tensors.factored import as_model
 
 
 def tucker(
@@ -82,27 +82,25 @@ def tucker(
     if mask is not None:
         _check_takes_mask(model, sparse)
 
-    blocks = observed = None
+    blocks = gaps = None
     if model:
         source, values = inputs.factored_source(model)
     elif sparse:
         source, values = inputs.sparse_source(sparse)
     elif traced or not (blocks := inputs.as_blocks(X, mask, max_memory, progress)):
-        source, values, observed = inputs.dense_source(X, mask)
+        source, values, gaps = inputs.dense_source(X, mask)
     shape, dtype = (blocks or source).shape, (blocks or source).dtype
     given, kept = (None, ()) if tol else inputs.checked_ranks(ranks, shape, dtype)
     bases = inputs.start_bases(init, shape, dtype, given, kept)
 
-    if observed is not None:
+    if gaps is not None:
         if given is None:
             raise ValueError(
                 "tol cannot choose ranks where entries are missing: the error at the observed ones "
                 "does not tell a model that fits their noise. Pass ranks, and compare them on "
                 "entries that you hide."
             )
-        fit = functools.partial(
-            solver.masked_fit, given, kept, key, source, bases, values, observed
-        )
+        fit = functools.partial(solver.masked_fit, given, kept, key, source, bases, values, gaps)
         return fit(None) if traced else interruptible(fit)
     if traced:
         return solver.traced_fit(given, kept, key, source, bases, values)

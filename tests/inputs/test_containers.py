@@ -12,10 +12,10 @@ import tensorly
 import xarray
 
 import kfjlt_jax as kf
-from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import as_penalty
 from kfjlt_jax.structured import checked_cp
+from kfjlt_jax.tensors.dense import as_tensor
 from tests.cp.reference import KEY, dense
 
 RNG = np.random.default_rng(0)

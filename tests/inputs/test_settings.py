@@ -11,9 +11,9 @@ import pytest
 import kfjlt_jax as kf
 from kfjlt_jax._jax.export import exportable
 from kfjlt_jax.cp.sweep.stopping import Stalled, never
-from kfjlt_jax.cp.tensors import as_tensor
 from kfjlt_jax.inputs.checks import as_key, as_penalty
 from kfjlt_jax.structured import checked_cp
+from kfjlt_jax.tensors.dense import as_tensor
 from tests.sketches.cases import MAKERS, SHAPE, assert_close, normal
 from tests.sketches.oracles import matrix_of
 

@@ -53,7 +53,7 @@ def test_integers_old_keys_and_ranks_in_an_array():
         ({"key": 0}, TypeError, "key"),
         ({"X": X.ravel()}, ValueError, "at least two modes"),
         ({"X": X[:0]}, ValueError, "empty mode"),
-        ({"X": HOLED}, ValueError, "NaN or infinity.*cp_als"),
+        ({"X": HOLED}, ValueError, "NaN or infinity.*mask=np.isfinite"),
         ({"X": HOLED, "mask": np.isfinite(X)}, ValueError, "NaN or infinity.*isfinite"),
         ({"mask": "stored"}, ValueError, "an array or 'nan'"),
         ({"mask": np.ones((2, 2), bool)}, ValueError, "must broadcast"),

@@ -134,7 +134,7 @@ def test_full_ranks_reproduce_an_array_in_memory():
 def test_a_gap_is_refused_with_its_place():
     holed = X.copy()
     holed[-1, 0, 0] = np.nan
-    with pytest.raises(ValueError, match=r"NaN or infinity in the block at \(8.*cp_als"):
+    with pytest.raises(ValueError, match=r"NaN or infinity in the block at \(8.*isfinite"):
         kf.tucker(KEY, Counted(holed), RANKS, max_memory=MEMORY)
     with pytest.raises(ValueError, match=r"masked entries.*cp_als"):
         kf.tucker(KEY, np.ma.masked_invalid(holed), RANKS, max_memory=MEMORY)

@@ -17,13 +17,13 @@ from kfjlt_jax.cp.general.data.entries import cleaned
 from kfjlt_jax.cp.general.data.listed import ZEROS, AmongZeros, Listed
 from kfjlt_jax.cp.general.losses import Loss
 from kfjlt_jax.cp.options import Traits
-from kfjlt_jax.cp.sparse_inputs import merged_parts, sorted_entries
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import check_fits, known_false
 from kfjlt_jax.inputs.masks import check_broadcasts
 from kfjlt_jax.multilinear.blocks import lay_out
 from kfjlt_jax.multilinear.sorting import in_parts
 from kfjlt_jax.sparse import Sparse
+from kfjlt_jax.tensors.sparse import merged_parts, sorted_entries
 
 # The data and the weights, cleaned; the model; the loss's derivative and curvature; and scratch.
 _DENSE_COPIES = 6

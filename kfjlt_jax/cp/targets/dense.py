@@ -5,10 +5,9 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from kfjlt_jax._jax.export import tagged
-from kfjlt_jax._jax.pytrees import STATIC, pytree
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import abs2, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
@@ -16,10 +15,10 @@ from kfjlt_jax.cp.targets.base import Equations, Noise, khatri_rao_gram
 from kfjlt_jax.cp.targets.sample import Indexed, Sample, take_fibres
 from kfjlt_jax.cp.targets.seeds import singular_seeds
 from kfjlt_jax.multilinear import products
-from kfjlt_jax.multilinear.chunks import Cut
-from kfjlt_jax.multilinear.modes import Factors, Shape
+from kfjlt_jax.multilinear.modes import Factors
 from kfjlt_jax.multilinear.pairs import tangent_mttkrps
 from kfjlt_jax.multilinear.residual import Difference, Unfolding, squared_norm
+from kfjlt_jax.tensors import dense
 
 # Of each entry, in a residual.
 _ROUNDINGS = 16
@@ -28,26 +27,13 @@ _ROUNDINGS = 16
 @tagged("Dense")
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Dense:
-    """The target is `values / scale`, which is never formed."""
-
-    values: jax.Array
-    scale: jax.Array
-    total: jax.Array
-    sharded: bool = dataclasses.field(metadata=STATIC)
+class Dense(dense.Dense):
+    """A `Whole`."""
 
     @classmethod
     def already_scaled(cls, values: jax.Array) -> Self:
         total = jnp.sum(abs2(values))
         return cls(values, jnp.ones_like(total), total, False)
-
-    @property
-    def shape(self) -> Shape:
-        return self.values.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.values.dtype
 
     @property
     def noise(self) -> Noise:
@@ -58,10 +44,6 @@ class Dense:
 
     def _product(self, rows: Factors, mode: int) -> jax.Array:
         return products.mttkrp(self.values, rows, mode, self.sharded)
-
-    def seen(self, values: jax.Array, cut: Cut = lambda x: x) -> jax.Array:
-        """A `cut` of `values` of this shape, with zeros where nothing was observed."""
-        return cut(values)
 
     def mttkrp(self, factors: Factors, mode: int) -> jax.Array:
         return scaled(self._product(tuple(f.conj() for f in factors), mode), 1 / self.scale)

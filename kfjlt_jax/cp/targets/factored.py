@@ -6,7 +6,6 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.pytrees import pytree
@@ -15,9 +14,9 @@ from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model, unit_rows
 from kfjlt_jax.cp.targets.base import Equations, Noise, khatri_rao_gram, model_squares
 from kfjlt_jax.cp.targets.seeds import power_seeds
-from kfjlt_jax.factored import Factored
-from kfjlt_jax.multilinear.modes import Factors, Shape, stack, unstack
+from kfjlt_jax.multilinear.modes import Factors, stack, unstack
 from kfjlt_jax.multilinear.subspace import subspace_iteration
+from kfjlt_jax.tensors import factored
 
 _POWER_STEPS = 3
 # So many terms are tried as seeds, beside the model's own, each after so many sweeps.
@@ -25,43 +24,31 @@ _SEEDS, _POWER_SWEEPS = 8, 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class InFactors(abc.ABC):
-    """The `tensor` is already divided by `scale`."""
-
-    tensor: Factored
-    scale: jax.Array
-    total: jax.Array
-
-    @property
-    def shape(self) -> Shape:
-        return self.tensor.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.tensor.dtype
+class InFactors(factored.InFactors, abc.ABC):
+    """A `Whole`."""
 
     @property
     def noise(self) -> Noise:
         """Any noise lies within the spans of the factors."""
-        spans = [min(own.shape) for own in self.tensor.rows]
-        return Noise.white(spans, safe_divide(self.tensor.rounding(), self.total))
+        spans = [min(own.shape) for own in self.values.rows]
+        return Noise.white(spans, safe_divide(self.values.rounding(), self.total))
 
     def coverage(self, factors: Factors) -> jax.Array | float:
         return 1.0
 
     def mttkrps(self, factors: Factors) -> Factors:
-        return tuple(self.tensor.mttkrp(factors, mode) for mode in range(len(factors)))
+        return tuple(self.values.mttkrp(factors, mode) for mode in range(len(factors)))
 
     def mttkrps_change(self, tangent: Self, factors: Factors) -> Factors:
         return jax.jvp(lambda own: own.mttkrps(factors), (self,), (tangent,))[1]
 
     def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
-        return Equations(khatri_rao_gram(factors, mode), self.tensor.mttkrp(factors, mode))
+        return Equations(khatri_rao_gram(factors, mode), self.values.mttkrp(factors, mode))
 
     def residual(self, model: Model) -> jax.Array:
         """A difference of squared norms, so it is never said to be below their rounding."""
-        inner = row_dots(model.weighted()[0], self.tensor.mttkrp(model.factors, 0)).sum()
-        return jnp.maximum(self.total - 2 * inner + model_squares(model), self.tensor.rounding())
+        inner = row_dots(model.weighted()[0], self.values.mttkrp(model.factors, 0)).sum()
+        return jnp.maximum(self.total - 2 * inner + model_squares(model), self.values.rounding())
 
     def deflated(self, model: Model) -> "tuple[InFactors, Model]":
         return self, model
@@ -69,13 +56,13 @@ class InFactors(abc.ABC):
     def fibres(self, factors: Factors, seed: jax.Array) -> Factors:
         """Random unit rows after one power step, and so within the spans of the factors."""
         drawn = draws.rows(seed, draws.Stream.FIBRES, len(factors[0]), self.shape, self.dtype)
-        pulled = [self.tensor.pull(own, k) for k, own in enumerate(unstack(drawn, self.shape))]
+        pulled = [self.values.pull(own, k) for k, own in enumerate(unstack(drawn, self.shape))]
         return unstack(unit_rows(stack(pulled), drawn)[1], self.shape)
 
     def seeds(self, model: Model, seed: jax.Array, signed: bool) -> tuple[jax.Array, Factors]:
         terms = self.terms(model.with_slots(len(model.weights) + _SEEDS).factors, seed, True)
         terms = terms if signed else tuple(map(jnp.abs, terms))
-        sizes, terms = power_seeds(self.tensor.mttkrp, model, terms, signed, _POWER_SWEEPS)
+        sizes, terms = power_seeds(self.values.mttkrp, model, terms, signed, _POWER_SWEEPS)
         return sizes**2, terms
 
     @abc.abstractmethod
@@ -91,7 +78,7 @@ class InFactors(abc.ABC):
 class OfCP(InFactors):
     def terms(self, like: Factors, seed: jax.Array, rough: jax.Array | bool) -> Factors:
         """The tensor's own components, by orthogonal matching pursuit, for as long as they last."""
-        weights, rows = lax.stop_gradient((self.tensor.core, self.tensor.rows))
+        weights, rows = lax.stop_gradient((self.values.core, self.values.rows))
         real, eps = self.total.dtype, float(jnp.finfo(self.dtype).eps)
         chance = (draws.bits(seed, draws.Stream.START, weights.shape) >> 8).astype(real) + 1
 
@@ -105,7 +92,7 @@ class OfCP(InFactors):
             return jnp.where(found, gram - shared, gram), jnp.where(found, best, -1)
 
         picked = lax.scan(pick, khatri_rao_gram(rows), length=len(like[0]))[1]
-        pairs = zip(self.tensor.rows, self.fibres(like, seed), strict=True)
+        pairs = zip(self.values.rows, self.fibres(like, seed), strict=True)
         return tuple(jnp.where(picked[:, None] < 0, drawn, own[picked]) for own, drawn in pairs)
 
 
@@ -116,8 +103,8 @@ class OfTucker(InFactors):
         """Each mode's strongest directions, as in the HOSVD, for as long as they last."""
 
         def strongest(mode: int, drawn: jax.Array) -> jax.Array:
-            count, steps = min(self.tensor.rows[mode].shape), jnp.ones(_POWER_STEPS, bool)
-            found = subspace_iteration(lambda x: self.tensor.pull(x, mode), drawn[:count], steps)
+            count, steps = min(self.values.rows[mode].shape), jnp.ones(_POWER_STEPS, bool)
+            found = subspace_iteration(lambda x: self.values.pull(x, mode), drawn[:count], steps)
             return jnp.where(rough, drawn, jnp.concatenate([found, drawn[count:]]))
 
         return tuple(strongest(*own) for own in enumerate(self.fibres(like, seed)))

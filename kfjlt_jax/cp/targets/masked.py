@@ -25,21 +25,19 @@ from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations, Noise
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.sample import Indexed, Sample, take_fibres
-from kfjlt_jax.multilinear.chunks import Cut, is_chunked, lazy_mttkrp, unfolded
+from kfjlt_jax.multilinear.chunks import is_chunked, lazy_mttkrp, unfolded
 from kfjlt_jax.multilinear.modes import Factors
 from kfjlt_jax.multilinear.observed import Observed
 from kfjlt_jax.multilinear.residual import Difference
+from kfjlt_jax.tensors import dense
 
 _SCARCE = 8  # observed entries for each unknown
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Masked(Dense):
-    """`values` may hold anything where `mask` is false. `share` is the mean of the mask."""
-
-    mask: jax.Array
-    share: jax.Array
+class Masked(dense.Masked, Dense):
+    """A `Whole`."""
 
     @property
     def noise(self) -> Noise:
@@ -52,9 +50,6 @@ class Masked(Dense):
     def _mask_product(self, rows: Factors, mode: int) -> jax.Array:
         one = jnp.ones((), rows[0].dtype)
         return lazy_mttkrp(Observed(one, self.mask), rows, mode, self.sharded)
-
-    def seen(self, values: jax.Array, cut: Cut = lambda x: x) -> jax.Array:
-        return kept(cut(self.mask), cut(values))
 
     def coverage(self, factors: Factors) -> jax.Array:
         squares = tuple(map(abs2, factors))

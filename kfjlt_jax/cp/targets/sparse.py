@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.pytrees import STATIC, pytree
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import abs2, safe_divide, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations, Noise, khatri_rao_gram, model_squares
 from kfjlt_jax.cp.targets.seeds import power_seeds
 from kfjlt_jax.lookup import model_entries
-from kfjlt_jax.multilinear.blocks import Blocks, Term, each_part, slice_sums
-from kfjlt_jax.multilinear.modes import Factors, Shape, padded, unstack, without
+from kfjlt_jax.multilinear.blocks import Term, each_part, slice_sums
+from kfjlt_jax.multilinear.modes import Factors, padded, unstack, without
 from kfjlt_jax.multilinear.neighbours import neighbour_sums
+from kfjlt_jax.tensors import sparse
 
 # In roundings of a squared norm, what is lost where two of them are subtracted.
 _ROUNDINGS = 2
@@ -28,25 +29,10 @@ _SEEDS, _POWER_SWEEPS = 8, 3
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Entries:
-    """The entries `(part, entry)`, with one part for each device, and each mode's layout of them.
+class Entries(sparse.Entries):
+    """A `Whole`."""
 
-    `values` are already divided by `scale`. `seen` is zero where a place holds no entry: in
-    padding, and where a repeated index was added to its first.
-    """
-
-    indices: jax.Array
-    values: jax.Array
-    seen: jax.Array
-    layouts: tuple[Blocks, ...]
     arranged: tuple[jax.Array, ...]  # `values · seen`, in each layout
-    scale: jax.Array
-    total: jax.Array
-    shape: Shape = dataclasses.field(metadata=STATIC)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.values.dtype
 
     @property
     def noise(self) -> Noise:

@@ -15,13 +15,19 @@ from tqdm.auto import tqdm
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.hooi.model import Model, folded, squares, unfolded
-from kfjlt_jax.hooi.sources.checks import check_norm, complete
 from kfjlt_jax.hooi.sources.dense import difference
-from kfjlt_jax.inputs.arrays import Underflow, on_device, real_dtype, working_dtype
+from kfjlt_jax.inputs.arrays import (
+    Underflow,
+    checked_contents,
+    on_device,
+    real_dtype,
+    working_dtype,
+)
 from kfjlt_jax.inputs.reading import DEFAULT_MEMORY, block_slices, release_pages
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.coordinates import Identity, all_but, coordinates
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
+from kfjlt_jax.tensors.base import bad_norm
 
 ByMode = dict[int, jax.Array]
 Cuts = list[tuple[slice, ...]]
@@ -118,9 +124,23 @@ class Blocks:
             own = _norm(block)
             yield block  # so that it is being added while this waits
             norm = math.hypot(norm, jax.device_get(own))
-            check_norm(norm, block, f" in the block at {tuple(int(s.start) for s in cut)}")
+            if not norm <= float(np.finfo(self.dtype).max):
+                place = tuple(int(s.start) for s in cut)
+                fix = "To leave such entries out, pass mask=np.isfinite(X). X is then held whole."
+                raise bad_norm(block, f" in the block at {place}. {fix}")
         self._underflow.check()
         self.scale, self.total = products.scale_and_total(real_dtype(self.dtype).type(norm))
+
+
+def complete(X: Any) -> Any:
+    """The numbers in a block `X` as it stores them, if none of it is masked."""
+    values, hidden = checked_contents(X, "X")
+    if hidden is not None:
+        raise ValueError(
+            "X has masked entries, which cannot be left out while it is read in blocks. Pass it as "
+            "a NumPy masked array with no max_memory, which is then held whole, as by kf.cp_als."
+        )
+    return values
 
 
 zeros = Quick(jnp.zeros, static=2)

@@ -5,7 +5,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.bounded import bounded_jit
@@ -34,6 +33,7 @@ from kfjlt_jax.multilinear.coordinates import (
 from kfjlt_jax.multilinear.folding import folded_fibres
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
 from kfjlt_jax.multilinear.subspace import along
+from kfjlt_jax.tensors import dense
 
 # Compiled quickly, this pass would not be vectorised.
 _folded_fibres = bounded_jit(folded_fibres, static_argnums=(1, 2))
@@ -51,24 +51,10 @@ def _unfolded_in(mode: int, share: float, tensor: jax.Array, bases: Bases) -> ja
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Dense:
+class Dense(dense.Dense):
     """A `Source`. Its `values` are in the bases that are `held` already."""
 
-    values: jax.Array
-    scale: jax.Array
-    total: jax.Array
     held: Bases = dataclasses.field(default_factory=dict)
-
-    @property
-    def shape(self) -> Shape:
-        return self.values.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.values.dtype
-
-    def squared_norm(self) -> jax.Array:
-        return squares(scaled(self.values, 1 / self.scale))
 
     def widths(self, ranks: Shape) -> Shape:
         return dense_widths(self.shape, ranks)

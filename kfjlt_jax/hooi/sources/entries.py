@@ -7,21 +7,21 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from kfjlt_jax._jax.pytrees import STATIC, pytree
-from kfjlt_jax._jax.steps import in_steps
+from kfjlt_jax._jax.steps import fold_in_steps
 from kfjlt_jax._numerics import matmul, scaled
 from kfjlt_jax.hooi.model import Model, folded, squares, unfolded
 from kfjlt_jax.hooi.sources.base import OVERSAMPLING, STEPS_ON_TENSOR, Formed, Unfolding, strongest
 from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.widths import unfolding_size, widths_by_core
 from kfjlt_jax.kronecker import kron_rows
-from kfjlt_jax.multilinear.blocks import Blocks, each_part
+from kfjlt_jax.multilinear.blocks import each_part
 from kfjlt_jax.multilinear.coordinates import Identity, all_but
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced, without
 from kfjlt_jax.multilinear.sorting import hashes
 from kfjlt_jax.multilinear.subspace import along
+from kfjlt_jax.tensors import sparse
 
 _CHUNK = 2**18  # entries of the Kronecker rows that exist at once
 _FORMABLE = 2**22  # entries of an unfolding that is formed, or of a tensor to find a tiny error
@@ -29,26 +29,12 @@ _FORMABLE = 2**22  # entries of an unfolding that is formed, or of a tensor to f
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Entries:
-    """A `Source`. The entries come in a part for each device, and no two at one index count."""
-
-    indices: jax.Array  # (part, entry, d)
-    values: jax.Array  # (part, entry)
-    scale: jax.Array
-    total: jax.Array
-    layouts: tuple[Blocks, ...]
-    shape: Shape = dataclasses.field(metadata=STATIC)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.values.dtype
+class Entries(sparse.Entries):
+    """A `Source`."""
 
     @property
     def is_formable(self) -> bool:
         return math.prod(self.shape) <= _FORMABLE
-
-    def squared_norm(self) -> jax.Array:
-        return squares(scaled(self.values, 1 / self.scale))
 
     def widths(self, ranks: Shape) -> Shape:
         return widths_by_core(self.shape, ranks)
@@ -75,7 +61,7 @@ class Entries:
             return jnp.maximum(self.total - squares(model.core), 0)
         places = tuple(jnp.moveaxis(self.indices, -1, 0))
         formed = jnp.zeros(self.shape, self.values.dtype).at[places].add(self.values)
-        return Dense(formed, self.scale, self.total).residual(model)
+        return Dense(formed, jnp.ones_like(self.scale), self.total, False).residual(model)
 
     def residual_in_double(self, model: Model) -> np.floating:
         """‖X‖² − 2⟨X, X̂⟩ + ‖X̂‖² on the host, which has float64 whatever the device."""
@@ -86,7 +72,7 @@ class Entries:
         modes = [*kept, *model.matrices]
         core = core.astype(double).transpose(modes)
         indices = indices.reshape(values.size, -1)[:, modes]
-        values = values.ravel().astype(double) / jax.device_get(self.scale)
+        values = values.ravel().astype(double)
         inner, size = 0.0, max(_CHUNK // math.prod(core.shape[max(len(kept), 1) :]), 1)
         for first in range(0, len(values), size):
             own = slice(first, first + size)
@@ -131,7 +117,7 @@ class _Unformed:
             left, right = kron_rows([values[..., None], *rows[:half]]), kron_rows(rows[half:])
             return add(total, slices, matmul(left.mT, right).reshape(len(slices), -1))
 
-        values = blocks.arranged(scaled(self.tensor.values, 1 / self.tensor.scale))
+        values = blocks.arranged(self.tensor.values)
         arrays = map(by_block, (blocks.slices, blocks.others, values))
         return _by_chunks(add_rows, shape, self._width, *arrays)
 
@@ -204,7 +190,7 @@ class _Hashed:
             for copy in range(2):
                 slices, (buckets, signs) = indices[:, self.mode], self._hashed(indices, copy)
                 read, written = (slices, buckets) if into_buckets else (buckets, slices)
-                own = scaled(values, signs / self.tensor.scale)[:, None]
+                own = scaled(values, signs)[:, None]
                 total = _added(total, written, _rows(rows.conj().T, read) * own)
             return total
 
@@ -223,24 +209,14 @@ def _by_chunks(
 ) -> jax.Array:
     """`total = add(total, *chunk)` over `arrays` `(part, item, ...)`, of which the last holds the
     values. Each item needs about `width` entries of memory."""
-    count = arrays[0].shape[1]
+    # A derivative would otherwise store a row for every item.
+    step = jax.checkpoint(lambda total, chunk: add(total, *chunk))
 
-    @jax.checkpoint  # a derivative would otherwise store a row for every item
-    def step(total: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-        return add(total, *chunk), None
+    def of_part(*own: jax.Array) -> jax.Array:
+        zeros = jnp.zeros(shape, own[-1].dtype)
+        return fold_in_steps(step, zeros, own, width, max(_CHUNK, 64 * width))
 
-    def in_chunks(steps: int, x: jax.Array) -> jax.Array:
-        ends = [(0, -count % steps), *[(0, 0)] * (x.ndim - 1)]
-        return jnp.pad(x, ends).reshape(steps, -1, *x.shape[1:])
-
-    def run(steps: int) -> jax.Array:
-        def of_part(*own: jax.Array) -> jax.Array:
-            chunks = tuple(in_chunks(steps, x) for x in own)
-            return lax.scan(step, jnp.zeros(shape, own[-1].dtype), chunks)[0]
-
-        return each_part(of_part, *arrays).sum(0)
-
-    return in_steps(run, count, width, max(_CHUNK, 64 * width))
+    return each_part(of_part, *arrays).sum(0)
 
 
 def _added(total: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:

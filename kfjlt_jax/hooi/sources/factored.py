@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax._numerics import gram_of, matmul
-from kfjlt_jax.factored import Factored
 from kfjlt_jax.hooi.model import Model
 from kfjlt_jax.hooi.sources.base import STEPS_ON_TENSOR
 from kfjlt_jax.hooi.widths import widths_by_core
 from kfjlt_jax.multilinear.coordinates import Identity, all_but
 from kfjlt_jax.multilinear.modes import Factors, Shape, replaced
 from kfjlt_jax.multilinear.subspace import along, subspace_iteration
+from kfjlt_jax.tensors import factored
 
 
 class _Product(NamedTuple):
@@ -35,23 +34,8 @@ class _Product(NamedTuple):
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class InFactors:
-    """A `Source`, whose `values` are already divided by `scale`."""
-
-    values: Factored
-    scale: jax.Array
-    total: jax.Array
-
-    @property
-    def shape(self) -> Shape:
-        return self.values.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.values.dtype
-
-    def squared_norm(self) -> jax.Array:
-        return self.values.squared_norm()
+class InFactors(factored.InFactors):
+    """A `Source`."""
 
     def widths(self, ranks: Shape) -> Shape:
         return widths_by_core(self.shape, ranks)

@@ -18,8 +18,7 @@ from kfjlt_jax._jax.memory import aligned, host_bytes
 from kfjlt_jax._numerics import scaled
 from kfjlt_jax.hooi.model import unfolded
 from kfjlt_jax.hooi.sources.base import OVERSAMPLING, STEPS_ON_TENSOR, Formed, strongest
-from kfjlt_jax.hooi.sources.blocks import SUMS_SHARE, Blocks, Cuts, added, met, zeros
-from kfjlt_jax.hooi.sources.checks import complete
+from kfjlt_jax.hooi.sources.blocks import SUMS_SHARE, Blocks, Cuts, added, complete, met, zeros
 from kfjlt_jax.hooi.sources.dense import Dense
 from kfjlt_jax.hooi.widths import by_shrinking, dense_widths, held_size, unfolding_size
 from kfjlt_jax.inputs.arrays import Underflow, on_device
@@ -69,7 +68,7 @@ class Resident(Blocks):
 
     def holding(self, bases: Factors, mode: int) -> Dense:
         held = {mode: bases[mode]}
-        return Dense(self._projected(held), self.scale, self.total, held)
+        return Dense(self._projected(held), self.scale, self.total, False, held)
 
     def unfolding(self, bases: Factors, mode: int) -> Formed:
         return Formed(_unfolded(mode, self._projected(all_but(bases, mode))), self.scale)

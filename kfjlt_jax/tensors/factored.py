@@ -1,17 +1,35 @@
 """A `CP` or a `Tucker` as the data of a fit."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.placement import on_auto_axes
+from kfjlt_jax._jax.pytrees import pytree
 from kfjlt_jax.factored import Factored
 from kfjlt_jax.inputs.checks import check_fits, check_tensor_shape, known_false
 from kfjlt_jax.models import in_factors, is_cp, is_tucker
+from kfjlt_jax.multilinear.modes import Shape
 from kfjlt_jax.structured import CP, Tucker, checked_cp, checked_tucker
+from kfjlt_jax.tensors.base import Tensor, seen_to_be_bad
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class InFactors(Tensor):
+    """`values` are already divided by `scale`."""
+
+    values: Factored
+
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape
+
+    def squared_norm(self) -> jax.Array:
+        return self.values.squared_norm()
 
 
 def as_model(X: Any) -> CP | Tucker | None:
@@ -25,11 +43,11 @@ def as_model(X: Any) -> CP | Tucker | None:
     return model
 
 
-def measured(model: CP | Tucker) -> tuple[Factored, jax.Array, jax.Array]:
-    """The tensor, its scale, and its squared norm at that scale. Under a trace that may be NaN."""
+def measured(model: CP | Tucker) -> InFactors:
+    """The tensor with its norm, which shows a bad value. Under a trace that is NaN."""
     tensor, scale, total = _measured(model)
-    if isinstance(total, jax.core.Tracer) or np.isfinite(jax.device_get(total)):
-        return tensor, scale, total
+    if not seen_to_be_bad(total):
+        return InFactors(tensor, scale, total)
     if any(known_false(jnp.isfinite(x).all()) for x in jax.tree.leaves(model)):
         raise ValueError("The factors of X hold NaN or infinity. Pass a finite model.")
     if known_false(jnp.isfinite(tensor.core).all()):
