@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,6 +35,7 @@ from kfjlt_jax.tensors import dense, factored, sparse
 # time, and one on disk much.
 _COPIED_FROM_MEMORY, _COPIED_FROM_DISK = 2**22, 2**25
 _COPIES = 4  # of such an array, while it is read, cast and decomposed
+_SCARCE = 5  # observed entries for each unknown
 
 
 def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> tuple[Shape, Shape]:
@@ -158,6 +160,21 @@ def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, Any]:
     # Under jit an `Auto` mesh does not tell the split. Any guess is right, and a good one is fast.
     split = [k for k, names in enumerate(place.spec) if names] if place and place.spec else [0]
     return Sharded(*fields, split=tuple(split)), values, gaps
+
+
+def warn_if_scarce(shape: Shape, ranks: Shape, share: jax.Array) -> None:
+    """Nothing in the error of a fit to too few entries shows that it has failed."""
+    if isinstance(share, jax.core.Tracer):
+        return
+    unknowns = math.prod(ranks) + sum(r * (n - r) for n, r in zip(shape, ranks, strict=True))
+    observed = round(float(jax.device_get(share)) * math.prod(shape))
+    if observed < min(_SCARCE * unknowns, math.prod(shape)):
+        warnings.warn(
+            f"The mask leaves {observed} entries for {unknowns} unknowns. With fewer than "
+            f"{_SCARCE} for each, a fit often has a low error and predicts nothing. Lower the "
+            "ranks, or hide some more entries and check the fit on those.",
+            stacklevel=3,
+        )
 
 
 def factored_source(model: CP | Tucker) -> tuple[Source, Any]:

@@ -100,6 +100,7 @@ def tucker(
                 "does not tell a model that fits their noise. Pass ranks, and compare them on "
                 "entries that you hide."
             )
+        inputs.warn_if_scarce(shape, given, gaps[1])
         fit = functools.partial(solver.masked_fit, given, kept, key, source, bases, values, gaps)
         return fit(None) if traced else interruptible(fit)
     if traced:

@@ -105,3 +105,13 @@ def test_a_batch_with_a_whole_mode_and_a_start_has_the_gradient_of_differences(x
     np.testing.assert_allclose(slopes, (up - down) / 2e-5, rtol=1e-3)
     assert not np.asarray(gradients)[~mask].any()
     assert (np.asarray(fits.rel_error) < 0.1).all()
+
+
+def test_too_few_entries_for_the_unknowns_get_a_warning(recwarn):
+    X = np.float32(gaussian(np.random.default_rng(0), SHAPE))
+    unknowns = np.prod(RANKS) + np.dot(RANKS, np.subtract(SHAPE, RANKS))
+    order = np.random.default_rng(1).permutation(X.size).reshape(SHAPE)
+    kf.tucker(KEY, X, RANKS, mask=order < 5 * unknowns)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=f"{4 * unknowns} entries for {unknowns} unknowns"):
+        kf.tucker(KEY, X, RANKS, mask=order < 4 * unknowns)
