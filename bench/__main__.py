@@ -14,6 +14,7 @@ SECTIONS = [
     "first_call",
     "baseline",
     "recovery",
+    "gaps",
     "ranks",
     "tucker",
     "tucker_ties",

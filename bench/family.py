@@ -44,11 +44,11 @@ def _unit(factor):
     return factor / (np.linalg.norm(factor, axis=0) + 1e-300)
 
 
-def problem(seed):
+def problem(seed, settings=SETTINGS, kinds=KINDS):
     """Each has one `kind` of difficulty in earnest, and a little of the others."""
     rng = np.random.default_rng(seed)
-    shape, observed, nonnegative = SETTINGS[seed % len(SETTINGS)]
-    kind, rank = KINDS[seed // len(SETTINGS) % len(KINDS)], int(rng.integers(3, 9))
+    shape, observed, nonnegative = settings[seed % len(settings)]
+    kind, rank = kinds[seed // len(settings) % len(kinds)], int(rng.integers(3, 9))
     cosine = rng.uniform(0.7, 0.92) if kind == "collinear" else rng.uniform(0, 0.5)
     weights = np.geomspace(1, rng.uniform(*(0.02, 0.1) if kind == "weak" else (0.3, 1)), rank)
     factors = []

@@ -163,7 +163,8 @@ def _searched(run: Sweeps | Polish, traits: Traits, options: Options, cored: boo
         return run
     modes, margin = options.modes, EAGER if traits.small else 1
     thorough = traits.small or traits.sparse
-    return Rounds(run, 0, modes.nonnegative, bool(modes.signed), margin, thorough, cored)
+    signs = modes.nonnegative, bool(modes.signed)
+    return Rounds(run, 0, *signs, margin, thorough, cored, traits.masked)
 
 
 def _preparation(traits: Traits, options: Options, strategy: Strategy) -> prepare.Preparation:

@@ -159,6 +159,14 @@ def test_a_spike_behind_a_mask_does_not_spread_over_the_gaps(seed):
     assert match(fit.cp.factors, problem.factors) > 0.98
 
 
+@pytest.mark.parametrize("seed", [144, pytest.param(109, marks=pytest.mark.slow)])
+def test_components_that_share_a_spike_and_differ_in_the_gaps_are_not_taken_for_real_data(seed):
+    problem = family.problem(seed, [((130, 128, 127), 0.5, False)], ["spike"])
+    fit = kf.cp_als(jax.random.key(seed), problem.X, problem.rank, mask=problem.mask)
+    # The gaps leave the spike's own factors open.
+    assert match([f[:, 1:] for f in problem.factors], fit.cp.factors) > 0.98
+
+
 def test_a_fit_is_converged_only_if_it_stopped_by_itself():
     X = np.float32(gaussian(np.random.default_rng(0), SMALL))
     for l2 in (0, 1e-4):

@@ -33,7 +33,8 @@ _STRUCTURE = 4
 # A spare that was worth this share of the residual shows a gap in the spectrum, or a poor fit.
 _DOMINANT = 0.4
 # Components are redundant if one's least cost is under this share of what a spare was worth.
-_REDUNDANT = 1e-3
+# With gaps they may be up to the second.
+_REDUNDANT, _SPLIT = 1e-3, 1e-2
 # The factors have settled when sweeps may gain no more than these shares of the weakest component
 # and of the noise's strongest term.
 _OF_THE_WEAKEST, _OF_THE_NOISE = 3e-4, 1e-2
@@ -118,6 +119,9 @@ class Rounds(OneRound):
 
     Seeds take dozens of passes, which a `thorough` search spends whenever an exchange could gain.
     On real data one must be worth the weakest component over the `margin`.
+
+    In a `masked` tensor several components may share a few entries and differ only in the gaps,
+    which looks like real data even on a core. So there a split is always followed up.
     """
 
     nonnegative: tuple[int, ...]
@@ -125,6 +129,7 @@ class Rounds(OneRound):
     margin: float
     thorough: bool
     cored: bool
+    masked: bool
 
     def __call__(self, state: State, tensor: Prepared) -> State:
         def one(now: Round) -> Round:
@@ -156,6 +161,9 @@ class Rounds(OneRound):
         lost = jnp.where(self.thorough | dominant | (~white & (not self.cored)), residual, hidden)
         doubt = (now.number > 0) | ((costs.least.min() < lost) & (residual > rounding))
         bar = jnp.where(white | dominant, costs.least.min() / EAGER, costs.most.min() / self.margin)
+        if self.masked:
+            split = costs.least.min() < _SPLIT * state.found
+            doubt, bar = doubt | split, jnp.where(split, jnp.minimum(bar, state.found), bar)
         ended = now._replace(bar=bar, running=jnp.zeros_like(doubt), doubt=doubt)
         return select(moving, now._replace(tolerance=tolerance), ended)
 
