@@ -80,12 +80,18 @@ def conjugate_gradients(times: Map, precondition: Map, rhs: jax.Array, steps: in
     ).solution
 
 
-def damped_solve(hessian: Map, precondition: Map, probe: jax.Array, rhs: jax.Array) -> jax.Array:
+def damped_solve(
+    hessian: Map,
+    precondition: Map,
+    probe: jax.Array,
+    rhs: jax.Array,
+    least: jax.Array | float = 0.0,
+) -> jax.Array:
     """(H + μI)⁻¹ `rhs`, or NaN if the solve fails.
 
-    μ is 0 if H is positive definite. Otherwise it grows until H + μI/2 is, which shows in a solve
-    for the random `probe`. It does not depend on `rhs`, so the map is linear. But about one probe
-    in 5000 misses a direction of negative curvature, and if `rhs` then meets it, μ grows further.
+    μ grows from the `least` until H + μI/2 is positive definite, which shows in a solve for the
+    random `probe`. It does not depend on `rhs`, so the map is linear. But about one probe in 5000
+    misses a direction of negative curvature, and if `rhs` then meets it, μ grows further.
     """
     largest = jnp.max(jnp.abs(rhs))
     asked = any_in_batch(largest != 0)
@@ -110,7 +116,7 @@ def damped_solve(hessian: Map, precondition: Map, probe: jax.Array, rhs: jax.Arr
             Attempt(damping, first, _solved(first, first), 0 * damping),
         )
 
-    probed = until_solved(jnp.zeros_like(probe, shape=()), 1 / 2, probe, _MOST_STEPS)
+    probed = until_solved(jnp.zeros_like(probe, shape=()) + least, 1 / 2, probe, _MOST_STEPS)
     scale = binary_scale(largest)
     found = until_solved(probed.damping, 1, rhs / scale, 4 * _MOST_STEPS)
     solution = jnp.where(probed.solved & found.solved, found.descent.solution * scale, jnp.nan)

@@ -150,3 +150,17 @@ def test_negative_curvature_that_the_probe_misses_is_damped_too(x64):
 def test_a_solve_that_fails_gives_nan():
     found = damped_solve(lambda x: x * jnp.nan, lambda x: x, jnp.ones(3), jnp.ones(3))
     assert np.isnan(found).all()
+
+
+def test_the_gradients_of_short_fits_of_real_data_have_no_spikes():
+    rng, image = np.random.default_rng(0), pines()
+    corners = rng.integers(138, size=(1024, 2))
+    patches = np.stack([image[i : i + 7, j : j + 7, ::13] for i, j in corners])
+    patches, along = patches - patches.mean((1, 2), keepdims=True), gaussian(rng, (7, 7, 16))
+
+    def output(X):
+        model = kf.cp_als(KEY, X, 4, max_sweeps=10, gradient="optimum").cp
+        return jnp.sum(model.to_dense() * np.float32(along))
+
+    sizes = np.linalg.norm(jax.jit(jax.vmap(jax.grad(output)))(patches).reshape(1024, -1), axis=1)
+    assert sizes.max() < 20 * np.median(sizes)

@@ -80,8 +80,14 @@ class Neighbourhood:
         radial = factors * jnp.sum(factors.conj() * change, axis=2, keepdims=True)
         return change - jnp.where(among(self.modes.free[:-1], order), radial, 0)
 
-    def newton_step(self, slope: jax.Array) -> jax.Array:
-        """The allowed change that undoes this change of `slope`."""
+    def unsettled(self) -> jax.Array:
+        """The slope over the weights: about how far this Hessian is from the optimum's."""
+        near = Neighbourhood(self.modes, *lax.stop_gradient((self.tensor, self.model, self.l2)))
+        slope = near.allowed(near.slope(near.factors))
+        return safe_divide(jnp.linalg.norm(slope), jnp.linalg.norm(near.model.weights))
+
+    def newton_step(self, slope: jax.Array, damping: jax.Array) -> jax.Array:
+        """The allowed change that undoes this change of `slope`, with at least that `damping`."""
         hessian, weights = self.hessian(), lax.stop_gradient(self.model.weights)
         rounding = _ROUNDINGS * float(jnp.finfo(weights.dtype).eps) * jnp.linalg.norm(weights)
         floor = safe_divide(rounding, weights)
@@ -107,7 +113,7 @@ class Neighbourhood:
         step = lax.custom_linear_solve(
             restricted(lambda x: hessian(x) + scaled(x, floor[None, :, None])),
             _as_reals(self.allowed(-slope)),
-            lambda times, rhs: damped_solve(times, precondition, probe, rhs),
+            lambda times, rhs: damped_solve(times, precondition, probe, rhs, damping),
             symmetric=True,
         )
         return self.allowed(_from_reals(step))

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from kfjlt_jax._jax.bounded import bounded_jit
+from kfjlt_jax._jax.loop import where_due
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._numerics import row_dots, safe_divide, scaled
 from kfjlt_jax.cp.derivatives.hessian import Neighbourhood
 from kfjlt_jax.cp.model import Model, among, from_cp, to_cp
-from kfjlt_jax.cp.result import Fit
+from kfjlt_jax.cp.result import Fit, Status
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.multilinear.modes import stack, unstack
@@ -31,7 +32,8 @@ def with_derivative_of_optimum(modes: Modes, fit: Fit, inputs: Inputs) -> Fit:
     """`fit`, which was found without derivatives, with those that it has as an optimum."""
 
     def attached(fit: Fit, inputs: Inputs) -> Fit:
-        cp, error = _optimum(modes, (fit.cp, fit.rel_error), inputs)
+        short = fit.status == Status.MAX_SWEEPS
+        cp, error = _optimum(modes, (fit.cp, fit.rel_error), inputs, short)
         ended = jnp.arange(len(fit.history), dtype=jnp.int32) >= fit.n_sweeps - 1
         history = fit.history + jnp.where(ended, error - lax.stop_gradient(error), 0)
         return dataclasses.replace(fit, cp=cp, rel_error=error, history=history)
@@ -40,7 +42,9 @@ def with_derivative_of_optimum(modes: Modes, fit: Fit, inputs: Inputs) -> Fit:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _optimum(modes: Modes, found: tuple[CP, jax.Array], inputs: Inputs) -> tuple[CP, jax.Array]:
+def _optimum(
+    modes: Modes, found: tuple[CP, jax.Array], inputs: Inputs, short: jax.Array
+) -> tuple[CP, jax.Array]:
     return found
 
 
@@ -68,7 +72,10 @@ def _optimum_jvp(modes: Modes, primals: Any, tangents: Any) -> Any:
         slope_dot += moved
         squares_dot += 2 * jnp.sum(weights * row_dots(slope, turns).sum(0))
 
-    step = near.newton_step(slope_dot)
+    # Where a fit was cut short, any lesser curvature is chance, and its inverse would be a spike.
+    step = near.newton_step(
+        slope_dot, where_due(primals[2], near.unsettled, jnp.zeros_like(weights, shape=()))
+    )
     growth = row_dots(factors, step)
     turns += near.turned(step - scaled(factors, growth[..., None]))
     model_dot = Model(growth.sum(0), unstack(turns, shape))
