@@ -149,7 +149,7 @@ def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, Any]:
         raise ValueError(
             f"mask must be an array or 'nan', got {mask!r}. Pass True where X was observed."
         )
-    values, mask = dense.as_tensor(X, mask)
+    values, mask = dense.values_and_mask(X, mask)
     values = values if mask is None else _zero_filled(values, mask)
     tensor = dense.measured(jax.lax.stop_gradient(values), mask)
     gaps = (tensor.mask, tensor.share) if isinstance(tensor, dense.Masked) else None

@@ -39,7 +39,7 @@ class Dense(Tensor):
         return cut(values)
 
     def squared_norm(self) -> jax.Array:
-        return jnp.sum(abs2(scaled(self.values, 1 / self.scale)))
+        return jnp.sum(abs2(scaled(self.seen(self.values), 1 / self.scale)))
 
 
 @pytree
@@ -52,9 +52,6 @@ class Masked(Dense):
 
     def seen(self, values: jax.Array, cut: Cut = lambda x: x) -> jax.Array:
         return kept(cut(self.mask), cut(values))
-
-    def squared_norm(self) -> jax.Array:
-        return jnp.sum(abs2(scaled(self.seen(self.values), 1 / self.scale)))
 
 
 def measured(values: jax.Array, mask: jax.Array | None) -> Dense:
@@ -80,11 +77,16 @@ def _in_full(values: jax.Array, mask: jax.Array) -> jax.Array:
 
 
 def as_tensor(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
+    """`values_and_mask`, unless `X` is a table."""
+    check_not_a_table(X)
+    return values_and_mask(X, mask)
+
+
+def values_and_mask(X: Any, mask: Any) -> tuple[jax.Array, jax.Array | None]:
     """`X` as an array, and a boolean mask that broadcasts to it. A masked array adds its own.
 
     Entries that the mask hides may hold anything, NaN and infinity included.
     """
-    check_not_a_table(X)
     values, hidden = checked_contents(X, "X")
     mask = values == values if isinstance(mask, str) and mask == "nan" else aligned(mask, X)
     check_tensor_shape(values.shape)
