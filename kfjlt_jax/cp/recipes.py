@@ -10,6 +10,7 @@ from kfjlt_jax.cp.stages.core import Core
 from kfjlt_jax.cp.stages.filled_core import FilledCore
 from kfjlt_jax.cp.stages.polish import NoWorseThanStart, Polish, Tail
 from kfjlt_jax.cp.stages.search import EAGER, OneRound, Rounds
+from kfjlt_jax.cp.stages.signs import Resigned
 from kfjlt_jax.cp.stages.start import BestOf, GivenStart, LeadingStart, OwnStart, RandomStart
 from kfjlt_jax.cp.stages.state import Stage
 from kfjlt_jax.cp.stages.sweeps import Sweeps, unmix
@@ -164,7 +165,8 @@ def _searched(run: Sweeps | Polish, traits: Traits, options: Options, cored: boo
     modes, margin = options.modes, EAGER if traits.small else 1
     thorough = traits.small or traits.sparse
     signs = modes.nonnegative, bool(modes.signed)
-    return Rounds(run, 0, *signs, margin, thorough, cored, traits.masked)
+    rounds = Rounds(run, 0, *signs, margin, thorough, cored, traits.masked)
+    return Resigned(rounds, modes.signed) if traits.masked and len(modes.signed) > 1 else rounds
 
 
 def _preparation(traits: Traits, options: Options, strategy: Strategy) -> prepare.Preparation:

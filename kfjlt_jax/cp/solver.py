@@ -24,8 +24,7 @@ from kfjlt_jax.cp.prepare import as_it_is
 from kfjlt_jax.cp.recipes import Plan
 from kfjlt_jax.cp.result import Fit, status_of
 from kfjlt_jax.cp.stages import progress
-from kfjlt_jax.cp.stages.search import Rounds
-from kfjlt_jax.cp.stages.state import Prepared, State, blank_state, follow
+from kfjlt_jax.cp.stages.state import Branching, Prepared, State, blank_state, follow
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.structured import CP
 
@@ -66,9 +65,10 @@ def _in_stages(
         return call(_OnTensor(step), carry, hollow, arrays, signal)
 
     for stage in plan.stages:
-        state = (
-            stage.apart(on_tensor, state) if isinstance(stage, Rounds) else on_tensor(stage, state)
-        )
+        if isinstance(stage, Branching):
+            state = stage.apart(on_tensor, state)
+        else:
+            state = on_tensor(stage, state)
         jax.block_until_ready(state)  # or the next program would take its memory meanwhile
         if plan.show_progress:
             progress.between_programs(state.sweeps, state.error, stage is plan.stages[-1])

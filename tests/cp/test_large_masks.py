@@ -38,6 +38,16 @@ def test_it_reaches_least_squares_on_each_slice_whatever_the_gaps_hold(kind):
         assert fit.status == kf.Status.CONVERGED
 
 
+@pytest.mark.parametrize("positive", [False, True])
+def test_the_signs_agree_along_a_narrow_band(positive):
+    X, factors = noisy_cp(SHAPE, RANK, nonnegative=positive)
+    i, j, _ = np.indices(SHAPE)
+    mask = abs(i - j) < 12
+    fit = kf.cp_als(KEY, X, RANK, mask=mask)
+    assert fit.rel_error < error(X, (np.ones(RANK), factors), mask)
+    assert kf.factor_match_score(fit.cp, kf.CP(np.ones(RANK), factors)) > 0.95
+
+
 def test_a_ridge_is_not_boosted_with_the_residual():
     (X, factors), mask, l2 = noisy_cp(SHAPE, RANK), gaps("half"), 0.05
     weights = np.sort(als(X, factors, 6, mask, l2)[0])[::-1]

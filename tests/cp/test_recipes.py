@@ -40,6 +40,7 @@ def plan_of(shape, rank, kind="dense", **options):
 def named(stage):
     name = getattr(stage, "__name__", type(stage).__name__)
     inner = getattr(stage, "stages", None) or ([stage.run] if "Round" in name else [])
+    inner = [stage.rounds] if name == "Resigned" else inner
     return f"{name}({' '.join(map(named, inner))})" if inner else name
 
 
@@ -48,9 +49,11 @@ RECIPES = [
     (SMALL, 4, {}, "exact", "LeadingStart Rounds(Sweeps)"),
     (SMALL, 4, START, "exact", "GivenStart Rounds(Sweeps)"),
     (SMALL, 4, {"search": False}, "exact", "LeadingStart Sweeps"),
-    (SMALL, 4, {"kind": "masked"}, "exact", "BestOf(LeadingStart Rounds(Sweeps))"),
+    (SMALL, 4, {"kind": "masked"}, "exact", "BestOf(LeadingStart Resigned(Rounds(Sweeps)))"),
+    (SMALL, 4, {"kind": "masked", "nonnegative": True}, "exact",
+        "BestOf(LeadingStart Rounds(Sweeps))"),
     (SMALL, 4, {"kind": "sparse"}, "exact", "LeadingStart Rounds(Sweeps)"),
-    (SMALL, 4, {"kind": "stored"}, "exact", "BestOf(LeadingStart Rounds(Sweeps))"),
+    (SMALL, 4, {"kind": "stored"}, "exact", "BestOf(LeadingStart Resigned(Rounds(Sweeps)))"),
     (SMALL, 4, {"kind": "compressed"}, "kfjlt", "LeadingStart Sweeps unmix Polish"),
     (LARGE, 20, {}, "kfjlt", "LeadingStart OneRound(Sweeps) Core unmix Rounds(Polish)"),
     (LARGE, 20, {"search": False}, "kfjlt", "LeadingStart Sweeps Core unmix Polish"),
@@ -59,7 +62,7 @@ RECIPES = [
     (LARGE, 20, {"gradient": "implicit"}, "kfjlt", "LeadingStart AtFixedPoint unmix Polish"),
     (LARGE, 100, {}, "exact", "LeadingStart Rounds(Sweeps) Tail"),
     (LARGE, 8, {"kind": "masked"}, "leverage",
-        "LeadingStart OneRound(Sweeps) FilledCore unmix Rounds(Polish)"),
+        "LeadingStart OneRound(Sweeps) FilledCore unmix Resigned(Rounds(Polish))"),
 ]
 # fmt: on
 

@@ -69,14 +69,12 @@ class OneRound:
         return self._end(self._finished(self._begin(state, tensor), tensor), tensor)
 
     def _begin(self, state: State, tensor: Prepared) -> Round:
-        state = state._replace(model=state.model.with_slots(len(state.start.weights) + SPARES))
-        zero = jnp.zeros_like(state.error)
+        state, zero = state.with_room(SPARES), jnp.zeros_like(state.error)
         number, yes = zero.astype(jnp.int32), zero == 0
         return Round(state, state, number, zero, zero + jnp.inf, zero, zero, yes, ~yes, ~yes)
 
     def _end(self, now: Round, tensor: Prepared) -> State:
-        state = now.trial
-        return state._replace(model=state.model.with_slots(len(state.start.weights)))
+        return now.trial.with_room(0)
 
     def _finished(self, now: Round, tensor: Prepared) -> Round:
         return lax.while_loop(lambda now: now.running, lambda now: self._ran(now, tensor), now)

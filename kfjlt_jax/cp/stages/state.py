@@ -1,7 +1,7 @@
 """What every stage reads, and what it hands to the next."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, cast
+from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,10 @@ class State(NamedTuple):
             settled=last.watch.settled,
         )
 
+    def with_room(self, spares: int) -> "State":
+        """With slots for so many `spares` in the model."""
+        return self._replace(model=self.model.with_slots(len(self.start.weights) + spares))
+
     def ending_as(self, error: jax.Array) -> "State":
         """With the derivative of `error` at the end of the history. The way there has none."""
         ended = jnp.arange(len(self.history), dtype=jnp.int32) >= self.sweeps - 1
@@ -79,6 +83,14 @@ class State(NamedTuple):
 
 
 Stage = Callable[[State, Prepared], State]
+
+
+@runtime_checkable
+class Branching(Protocol):
+    """A stage with parts that few fits need."""
+
+    def apart(self, call: Callable[[Any, Any], Any], state: State) -> State:
+        """The stage from the host, with each `call(part, carry)` a program of its own."""
 
 
 def blank_state(given: Model, length: int, rank: jax.Array, seed: jax.Array) -> State:

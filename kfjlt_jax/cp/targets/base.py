@@ -105,6 +105,9 @@ class Whole(Target, Protocol):
     def coverage(self, factors: Factors) -> jax.Array | float:
         """Each component's squared norm, over the observed entries."""
 
+    def mttkrp(self, factors: Factors, mode: int) -> jax.Array:
+        """One mode's right-hand side."""
+
     def mttkrps(self, factors: Factors) -> Factors:
         """Every mode's right-hand side for the same `factors`."""
 
@@ -116,6 +119,17 @@ class Whole(Target, Protocol):
 
     def seeds(self, model: Model, seed: jax.Array, signed: bool) -> tuple[jax.Array, Factors]:
         """Rank-one terms of the residual of `model`, and the squared error each would remove."""
+
+
+class Gappy(Whole, Protocol):
+    """A tensor of which only some entries were observed."""
+
+    @property
+    def local(self) -> jax.Array:
+        """Whether the observed entries of a slice gather in a few slices of another mode."""
+
+    def observed_sums(self, rows: Factors, mode: int) -> jax.Array:
+        """For each slice of the `mode`, the other modes' products summed over those entries."""
 
 
 def relative(target: Target, squares: jax.Array) -> jax.Array:

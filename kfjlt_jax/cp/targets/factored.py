@@ -36,18 +36,21 @@ class InFactors(factored.InFactors, abc.ABC):
     def coverage(self, factors: Factors) -> jax.Array | float:
         return 1.0
 
+    def mttkrp(self, factors: Factors, mode: int) -> jax.Array:
+        return self.values.mttkrp(factors, mode)
+
     def mttkrps(self, factors: Factors) -> Factors:
-        return tuple(self.values.mttkrp(factors, mode) for mode in range(len(factors)))
+        return tuple(self.mttkrp(factors, mode) for mode in range(len(factors)))
 
     def mttkrps_change(self, tangent: Self, factors: Factors) -> Factors:
         return jax.jvp(lambda own: own.mttkrps(factors), (self,), (tangent,))[1]
 
     def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
-        return Equations(khatri_rao_gram(factors, mode), self.values.mttkrp(factors, mode))
+        return Equations(khatri_rao_gram(factors, mode), self.mttkrp(factors, mode))
 
     def residual(self, model: Model) -> jax.Array:
         """A difference of squared norms, so it is never said to be below their rounding."""
-        inner = row_dots(model.weighted()[0], self.values.mttkrp(model.factors, 0)).sum()
+        inner = row_dots(model.weighted()[0], self.mttkrp(model.factors, 0)).sum()
         return jnp.maximum(self.total - 2 * inner + model_squares(model), self.values.rounding())
 
     def deflated(self, model: Model) -> "tuple[InFactors, Model]":

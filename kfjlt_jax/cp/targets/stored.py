@@ -5,6 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.pytrees import pytree
@@ -12,7 +13,7 @@ from kfjlt_jax._numerics import abs2, row_squares, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations, Noise
-from kfjlt_jax.cp.targets.masked import determined, scarcity
+from kfjlt_jax.cp.targets.masked import bunched, determined, scarcity
 from kfjlt_jax.cp.targets.sparse import Entries
 from kfjlt_jax.multilinear.modes import Factors, by_stacks
 from kfjlt_jax.multilinear.neighbours import neighbour_sums
@@ -40,10 +41,25 @@ class Stored(Entries):
         pull = self.slices / self.count
         return super().noise._replace(term=len(self.shape) * pull, pull=pull)
 
+    @property
+    def local(self) -> jax.Array:
+        """Judged by the slices through one entry."""
+        entry, real = self.indices[0, self.indices.shape[1] // 2], self.weight.dtype
+        modes = np.arange(len(self.shape))
+        slices = tuple(
+            jnp.where((modes == k)[:, None], jax.nn.one_hot(entry[k, None], n, dtype=real), 1)
+            for k, n in enumerate(self.shape)
+        )
+        sums = (self.observed_sums(slices, k)[modes != k] for k in range(len(modes)))
+        return jnp.stack([bunched(own / self.weight).any() for own in sums]).any()
+
+    def observed_sums(self, rows: Factors, mode: int) -> jax.Array:
+        rows, seen = tuple(own.conj() for own in rows), self.arranged_seen[mode]
+        return self.sums(lambda w, rows: scaled(rows, w[:, None]), seen, rows, mode).T
+
     def coverage(self, factors: Factors) -> jax.Array:
         squares = tuple(map(abs2, factors))
-        sums = self.sums(lambda w, rows: w[:, None] * rows, self.arranged_seen[0], squares, 0)
-        return jnp.sum(sums.T * squares[0], axis=1)
+        return jnp.sum(self.observed_sums(squares, 0) * squares[0], axis=1)
 
     def equations(self, factors: Factors, mode: int, seed: jax.Array) -> Equations:
         grams = determined(self.sums(_outer, self.arranged_seen[mode], factors, mode))
