@@ -11,14 +11,16 @@ from jax import lax
 from kfjlt_jax._jax.cpu import by_platform, chunk_size, fitting_in_cache
 
 
-def in_groups(f: Callable[[Any], Any], tree: Any) -> Any:
+def in_groups(f: Callable[[Any], Any], tree: Any, uneven: bool) -> Any:
     """`f(tree)`, an iteration that has no derivative. Under `vmap` a CPU maps it over groups.
 
     A group's data then stays in cache from one step to the next, and waits only for the slowest of
-    its own members. With several devices the batch may be split between them, and so stays whole.
+    its own members. If their work is `uneven` they go one at a time, which also compiles sooner.
+    With several devices the batch may be split between them, and so stays whole.
     """
     if jax.device_count() > 1:
         return f(tree)
+    f = jax.jit(f)  # so that it is traced once
     grouped = jax.custom_batching.custom_vmap(f)
 
     @grouped.def_vmap
@@ -27,12 +29,17 @@ def in_groups(f: Callable[[Any], Any], tree: Any) -> Any:
         own = {k: x for k, x in enumerate(leaves) if flags[k]}
         shared = {k: x for k, x in enumerate(leaves) if not flags[k]}
 
-        def member(own: dict[int, Any], shared: dict[int, Any]) -> Any:
+        def member(own: dict[int, Any], shared: dict[int, Any], f: Any = f) -> Any:
             return f(jax.tree.unflatten(structure, jax.tree.leaves(own | shared)))
+
+        def singly(own: dict[int, Any], shared: dict[int, Any]) -> Any:
+            return lax.map(lambda own: member(own, shared, grouped), own)
 
         whole = jax.vmap(member, (0, None))
         most = fitting_in_cache(sum(x.size // count for x in own.values()))
-        if jax.export.is_symbolic_dim(count) or count <= most:
+        if uneven:
+            results = by_platform(own, shared, cpu=singly, accelerator=whole)
+        elif jax.export.is_symbolic_dim(count) or count <= most:
             results = whole(own, shared)
         else:
             looped = functools.partial(_looped, whole, count, chunk_size(count, most))

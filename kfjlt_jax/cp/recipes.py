@@ -53,6 +53,7 @@ class Plan:
     prepare: prepare.Preparation
     stages: tuple[Stage, ...]
     differentiate_optimum: bool
+    searches: bool
     modes: Modes
     slots: int  # the rows of a model that is to share its code with neighbouring ranks
     length: int  # of the history
@@ -74,6 +75,7 @@ def make_plan(traits: Traits, options: Options) -> Plan:
         prepare=_preparation(traits, options, strategy),
         stages=stages,
         differentiate_optimum=options.gradient == "optimum",
+        searches=options.search,
         modes=options.modes,
         slots=traits.slots(options.rank),
         length=options.max_sweeps,

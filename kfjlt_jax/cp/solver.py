@@ -51,7 +51,9 @@ def _together(plan: Plan, arrays: Arrays) -> Fit:
         return _result(plan, follow(plan.stages, state, tensor), tensor, arrays)
 
     fitted = functools.partial(on_auto_axes, whole)
-    return in_groups(fitted, arrays) if plan.differentiate_optimum else fitted(arrays)
+    return (
+        in_groups(fitted, arrays, plan.searches) if plan.differentiate_optimum else fitted(arrays)
+    )
 
 
 def _in_stages(

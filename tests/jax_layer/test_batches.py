@@ -30,17 +30,19 @@ def expected(x, limit):
 
 @pytest.mark.parametrize("count", [1, GROUP, 3 * GROUP, 13])
 @pytest.mark.parametrize("accelerator", [False, True])
-def test_each_member_gets_its_own_result(count, accelerator):
+@pytest.mark.parametrize("uneven", [False, True])
+def test_each_member_gets_its_own_result(count, accelerator, uneven):
     x = members(count)
     with as_accelerator(accelerator):
-        found = jax.vmap(lambda x: in_groups(halvings, (x, jnp.float32(3))))(x)
+        found = jax.vmap(lambda x: in_groups(halvings, (x, jnp.float32(3)), uneven))(x)
     np.testing.assert_array_equal(found["count"], expected(x, 3))
     np.testing.assert_array_equal(found["first"], x[:, :2] / 2 ** expected(x, 3)[:, None])
     np.testing.assert_array_equal(found["limit"], np.full(count, 3))
 
 
-def test_batches_nest_along_any_axis():
+@pytest.mark.parametrize("uneven", [False, True])
+def test_batches_nest_along_any_axis(uneven):
     x, limits = members(7), np.float32([1, 5, 40])
-    inner = jax.vmap(lambda x, limit: in_groups(halvings, (x, limit))["count"], (1, None))
+    inner = jax.vmap(lambda x, limit: in_groups(halvings, (x, limit), uneven)["count"], (1, None))
     found = jax.jit(jax.vmap(inner, (None, 0)))(x.T, limits)
     np.testing.assert_array_equal(found, expected(x, limits[:, None]))
