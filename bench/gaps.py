@@ -15,9 +15,10 @@ def scattered(kind, shape, seed):
     return family.problem(seed, [(shape, 0.5, False)], [kind])
 
 
-def band(width, shape, seed):
+def band(width, shape, seed, positive=False):
     rng = np.random.default_rng(seed)
     factors = [rng.standard_normal((n, 4)) for n in shape]
+    factors = [abs(f) for f in factors] if positive else factors
     X = np.float32(family.dense(factors) + 0.1 * rng.standard_normal(shape))
     i, j, _ = np.indices(shape)
     return family.Problem("band", X, factors, abs(i - j) < width, False)
@@ -26,7 +27,8 @@ def band(width, shape, seed):
 CASES = {
     "half, components on a few slices": functools.partial(scattered, "local"),
     "half, a spike": functools.partial(scattered, "spike"),
-    **{f"|i - j| < {width}": functools.partial(band, width) for width in (32, 16, 8)},
+    **{f"|i - j| < {width}": functools.partial(band, width) for width in (32, 16, 8, 4)},
+    "|i - j| < 8, positive factors": functools.partial(band, 8, positive=True),
 }
 
 

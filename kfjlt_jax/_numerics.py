@@ -129,3 +129,10 @@ def safe_norm(x: jax.Array, axis: Axis = None, keepdims: bool = False) -> jax.Ar
     scale = binary_scale(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True))
     norm = scale * safe_sqrt(jnp.sum(abs2(x / scale.astype(x.dtype)), axis, keepdims=True))
     return norm if keepdims else jnp.squeeze(norm, axis)
+
+
+def eigenvector_turn(change: jax.Array, gaps: jax.Array, tied: jax.Array) -> jax.Array:
+    """The skew matrix by which eigenvectors follow a matrix, which in their basis changes by
+    `change` plus its adjoint. Those whose eigenvalues are `tied` have no derivative, and stay."""
+    weights = safe_divide(jnp.ones_like(gaps), jnp.where(tied, 0, gaps))
+    return scaled(change + adjoint(change), weights)

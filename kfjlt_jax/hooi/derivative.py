@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from kfjlt_jax._numerics import diagonal, gram_of, matmul, safe_divide, scaled
+from kfjlt_jax._numerics import diagonal, eigenvector_turn, gram_of, matmul, safe_divide, scaled
 from kfjlt_jax.hooi.finder import as_tucker
 from kfjlt_jax.hooi.masked import Gapped
 from kfjlt_jax.hooi.model import Model, peaks, squares, unfolded
@@ -153,13 +153,7 @@ def _newton_step(loss: Callable[[Any, Any], jax.Array], like: Any, values: Any, 
     # Where a singular value at the rank is repeated, the Hessian is singular.
     least = float(jnp.finfo(zero.dtype).eps) ** 0.5
     probe = jnp.cos(jnp.arange(len(zero), dtype=zero.dtype) ** 1.5)
-
-    def solve(times: Any, rhs: jax.Array) -> jax.Array:
-        return damped_solve(times, lambda x: x, probe, rhs)
-
-    flat = lax.custom_linear_solve(
-        lambda x: hessian(x) + least * x, gradient_dot, solve, symmetric=True
-    )
+    flat = damped_solve(lambda x: hessian(x) + least * x, lambda x: x, probe, gradient_dot)
     return as_step(-flat)
 
 
@@ -170,11 +164,8 @@ def _turn(model: Model, core_dot: jax.Array, move: jax.Array, mode: int) -> jax.
     change = gram_of(slices, unfolded(core_dot, mode))
     values = diagonal(gram_of(slices))
     gaps, sums = values[:, None] - values[None], values[:, None] + values[None]
-    # Slices of equal norm have no order, and so no derivative of their own.
     tied = jnp.abs(gaps) <= eps**0.5 * sums + (_FAINT * eps) ** 2 * values[0]
-    turn = scaled(
-        change + change.conj().T, safe_divide(jnp.ones_like(gaps), jnp.where(tied, 0, gaps))
-    )
+    turn = eigenvector_turn(change, gaps, tied)
     if not jnp.iscomplexobj(move):
         return turn
     drift = peaks(move + matmul(turn, basis), basis).imag / peaks(basis, basis).real

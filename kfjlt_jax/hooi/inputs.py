@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.memory import memory_bytes, on_cpu
 from kfjlt_jax._jax.placement import placement_of
+from kfjlt_jax.hooi.masked import Gapped
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.sources.base import Source
 from kfjlt_jax.hooi.sources.blocks import Blocks
@@ -35,7 +35,6 @@ from kfjlt_jax.tensors import dense, factored, sparse
 # time, and one on disk much.
 _COPIED_FROM_MEMORY, _COPIED_FROM_DISK = 2**22, 2**25
 _COPIES = 4  # of such an array, while it is read, cast and decomposed
-_SCARCE = 5  # observed entries for each unknown
 
 
 def checked_ranks(ranks: Any, shape: Shape, dtype: np.dtype) -> tuple[Shape, Shape]:
@@ -142,9 +141,9 @@ def _zero_filled(values: jax.Array, mask: jax.Array) -> jax.Array:
     return jnp.where(mask[(None,) * (values.ndim - mask.ndim)], values, 0)
 
 
-def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, Any]:
+def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, Gapped | None]:
     """A source that carries no derivative, and its values, which may. With gaps, which are then
-    zeros, also the mask and its mean."""
+    zeros, also the tensor with its mask."""
     if isinstance(mask, str) and mask != "nan":
         raise ValueError(
             f"mask must be an array or 'nan', got {mask!r}. Pass True where X was observed."
@@ -152,7 +151,7 @@ def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, Any]:
     values, mask = dense.values_and_mask(X, mask)
     values = values if mask is None else _zero_filled(values, mask)
     tensor = dense.measured(jax.lax.stop_gradient(values), mask)
-    gaps = (tensor.mask, tensor.share) if isinstance(tensor, dense.Masked) else None
+    gaps = None if mask is None else tensor.viewed_as(Gapped)
     fields = tensor.values, tensor.scale, tensor.total, tensor.sharded
     if not tensor.sharded:
         return Dense(*fields), values, gaps
@@ -160,21 +159,6 @@ def dense_source(X: Any, mask: Any = None) -> tuple[Source, jax.Array, Any]:
     # Under jit an `Auto` mesh does not tell the split. Any guess is right, and a good one is fast.
     split = [k for k, names in enumerate(place.spec) if names] if place and place.spec else [0]
     return Sharded(*fields, split=tuple(split)), values, gaps
-
-
-def warn_if_scarce(shape: Shape, ranks: Shape, share: jax.Array) -> None:
-    """Nothing in the error of a fit to too few entries shows that it has failed."""
-    if isinstance(share, jax.core.Tracer):
-        return
-    unknowns = math.prod(ranks) + sum(r * (n - r) for n, r in zip(shape, ranks, strict=True))
-    observed = round(float(jax.device_get(share)) * math.prod(shape))
-    if observed < min(_SCARCE * unknowns, math.prod(shape)):
-        warnings.warn(
-            f"The mask leaves {observed} entries for {unknowns} unknowns. With fewer than "
-            f"{_SCARCE} for each, a fit often has a low error and predicts nothing. Lower the "
-            "ranks, or hide some more entries and check the fit on those.",
-            stacklevel=3,
-        )
 
 
 def factored_source(model: CP | Tucker) -> tuple[Source, Any]:

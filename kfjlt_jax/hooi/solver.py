@@ -1,5 +1,6 @@
 """Decompositions of a tensor that JAX holds."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -57,19 +58,26 @@ def masked_fit(ranks: Shape, kept: Shape, *arrays: Any) -> TuckerFit:
         source: Dense,
         init: Bases,
         values: jax.Array,
-        gaps: tuple[jax.Array, jax.Array],
+        tensor: Gapped,
         signal: jax.Array | None,
     ) -> TuckerFit:
-        tensor = Gapped(source.values, source.scale, source.total, source.sharded, *gaps)
         if init:
             start = started_from(init, drawn(source.shape, ranks, kept, source.dtype, key).model)
         else:
-            start = search(ranks, kept, key, source, {}, signal).leading(ranks)
+            start = search(ranks, kept, key, _on_a_patch(source, tensor), {}, signal).leading(ranks)
         model = canonical(completed(tensor, start, bool(init), signal))
         lost = squares(tensor.difference(model.formed()))
         return with_derivative(as_fit(model, lost, source.scale, source.total), tensor, values)
 
     return on_auto_axes(functools.partial(as_if_alone, fit), *arrays)
+
+
+def _on_a_patch(source: Dense, tensor: Gapped) -> Dense:
+    """Along a band, distant parts of a model would settle on their own and disagree. So it starts
+    from one patch, and the sweeps spread it."""
+    values = jnp.where(tensor.patch(), source.values, 0)
+    patch = dataclasses.replace(source, values=values)
+    return dataclasses.replace(patch, total=patch.squared_norm())
 
 
 @functools.partial(Quick, static=2)

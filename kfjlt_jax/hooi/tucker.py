@@ -10,7 +10,7 @@ import numpy as np
 
 from kfjlt_jax._jax.compiling import staged
 from kfjlt_jax._jax.interrupts import interruptible
-from kfjlt_jax.hooi import inputs, solver
+from kfjlt_jax.hooi import doubts, inputs, solver
 from kfjlt_jax.hooi.result import TuckerFit
 from kfjlt_jax.hooi.streaming import Streamed
 from kfjlt_jax.hooi.tolerance import smallest
@@ -100,9 +100,12 @@ def tucker(
                 "does not tell a model that fits their noise. Pass ranks, and compare them on "
                 "entries that you hide."
             )
-        inputs.warn_if_scarce(shape, given, gaps[1])
+        warned = doubts.warn_if_scarce(gaps, given)
         fit = functools.partial(solver.masked_fit, given, kept, key, source, bases, values, gaps)
-        return fit(None) if traced else interruptible(fit)
+        found = fit(None) if traced else interruptible(fit)
+        if not (traced or warned):
+            doubts.warn_if_inflated(gaps, found)
+        return found
     if traced:
         return solver.traced_fit(given, kept, key, source, bases, values)
     finder = Streamed(key, blocks) if blocks else solver.in_memory(key, source, bases)

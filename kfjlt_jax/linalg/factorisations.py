@@ -9,14 +9,9 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax import lapack as lapack
 from kfjlt_jax._jax.promotion import over, product, times
-from kfjlt_jax._numerics import matmul, safe_divide
+from kfjlt_jax._numerics import adjoint, eigenvector_turn, matmul, safe_divide
 
 SVD = tuple[jax.Array, jax.Array, jax.Array]
-
-
-def hermitian(a: jax.Array) -> jax.Array:
-    """The conjugate transpose."""
-    return a.conj().T
 
 
 def rank_tolerance(a: jax.Array) -> float:
@@ -44,7 +39,7 @@ def numerical_rank(a: jax.Array) -> jax.Array:
 def pseudoinverse(a: jax.Array) -> jax.Array:
     """The pseudoinverse at the numerical rank."""
     u, s, vh = _svd(a)
-    return matmul(times(hermitian(vh), _reciprocals(s, rank_tolerance(a) * s[0])), hermitian(u))
+    return matmul(times(adjoint(vh), _reciprocals(s, rank_tolerance(a) * s[0])), adjoint(u))
 
 
 def _reciprocals(s: jax.Array, floor: jax.Array) -> jax.Array:
@@ -59,8 +54,8 @@ def _pseudoinverse_jvp(
     (a,), (da,) = primals, tangents
     p = pseudoinverse(a)
     moved = matmul(p, da)
-    columns = matmul(matmul(p, hermitian(p)), hermitian(da))
-    rows = matmul(hermitian(moved), p)
+    columns = matmul(matmul(p, adjoint(p)), adjoint(da))
+    rows = matmul(adjoint(moved), p)
     return p, columns + rows - matmul(moved + matmul(columns, a), p) - matmul(matmul(p, a), rows)
 
 
@@ -82,11 +77,11 @@ def _orthonormal_basis_jvp(
     q = orthonormal_basis(y)
     if y.shape[1] >= y.shape[0]:
         return q, jnp.zeros_like(q)
-    moved = matmul(dy, pseudoinverse(matmul(hermitian(q), y)))
-    inside = matmul(hermitian(q), moved)
+    moved = matmul(dy, pseudoinverse(matmul(adjoint(q), y)))
+    inside = matmul(adjoint(q), moved)
     # The turn within the span is the skew matrix that keeps r triangular, with a real diagonal.
     lower = jnp.tril(inside, -1) + jnp.diag(jnp.diagonal(inside)) / 2
-    return q, moved + matmul(q, lower - hermitian(lower) - inside)
+    return q, moved + matmul(q, lower - adjoint(lower) - inside)
 
 
 def svd(a: jax.Array) -> SVD:
@@ -116,18 +111,16 @@ def _svd_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[SVD
     u, s, vh = _svd(a)
     floor = rank_tolerance(a) * s[0]
     inverse = _reciprocals(s, floor)
-    left = matmul(hermitian(u), da)
-    core = matmul(left, hermitian(vh))
+    left = matmul(adjoint(u), da)
+    core = matmul(left, adjoint(vh))
     ds = jnp.diagonal(core).real
 
-    # Vectors of tied values have no derivative of their own, so u does not turn among them.
     gap, total = s[None] - s[:, None], s[None] + s[:, None]
     tied = jnp.abs(gap) <= floor + float(jnp.finfo(s.dtype).eps) ** (2 / 3) * total
-    weight = safe_divide(jnp.ones_like(gap), jnp.where(tied, 0, gap * total))
-    turn = times(weight, times(core, s) + times(s[:, None], hermitian(core)))
+    turn = eigenvector_turn(times(core, s), gap * total, tied)
     du = matmul(u, turn)
     if a.shape[0] > a.shape[1]:
-        du += times(matmul(da, hermitian(vh)) - matmul(u, core), inverse)
+        du += times(matmul(da, adjoint(vh)) - matmul(u, core), inverse)
     # vh takes whatever remains, which keeps the derivative of u·s·vh right at ties too.
     dvh = times(inverse[:, None], left - matmul(times(turn, s) + jnp.diag(ds).astype(a.dtype), vh))
     return (u, s, vh), (du, ds, dvh)

@@ -11,11 +11,11 @@ from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.lapack import triangular_factor
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.promotion import dot, times
-from kfjlt_jax._numerics import safe_sqrt
+from kfjlt_jax._numerics import adjoint, safe_sqrt
 from kfjlt_jax.inputs.arrays import as_array, real_dtype, working_dtype
 from kfjlt_jax.inputs.checks import as_penalty
 from kfjlt_jax.linalg.checks import check_finite, check_sketch
-from kfjlt_jax.linalg.factorisations import hermitian, numerical_rank, pseudoinverse
+from kfjlt_jax.linalg.factorisations import numerical_rank, pseudoinverse
 from kfjlt_jax.linalg.scaling import (
     exponent,
     or_zero,
@@ -171,6 +171,6 @@ def _ridge(a: jax.Array, b: jax.Array, penalties: jax.Array) -> jax.Array:
     # Newton steps repair the rounding of an explicit inverse. They also carry the first and
     # second derivatives in l2 at 0, which the square root above loses.
     for _ in range(2):
-        pull = dot(inverse, dot(hermitian(inverse), times(penalties[:, None], y)))
+        pull = dot(inverse, dot(adjoint(inverse), times(penalties[:, None], y)))
         y += dot(solver, b.astype(y.dtype) - dot(a, y)) - pull
     return y

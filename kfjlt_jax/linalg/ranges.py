@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from kfjlt_jax._jax.bounded import bounded_jit
 from kfjlt_jax._jax.placement import on_auto_axes
 from kfjlt_jax._jax.promotion import dot, promoting
-from kfjlt_jax._numerics import matmul
+from kfjlt_jax._numerics import adjoint, matmul
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.linalg.checks import check_finite, check_sketch
-from kfjlt_jax.linalg.factorisations import SVD, hermitian, orthonormal_basis, svd
+from kfjlt_jax.linalg.factorisations import SVD, orthonormal_basis, svd
 from kfjlt_jax.linalg.scaling import rescaled, shift
 from kfjlt_jax.sketches.base import Sketch
 
@@ -97,10 +97,10 @@ def _projected_svd(parts: Sequence[jax.Array], A: jax.Array) -> SVD:
     """The SVD of the mean of the projections of `A` on these orthonormal bases."""
     bases = promoting(jnp.concatenate)(parts, axis=1)
     basis = bases if len(parts) == 1 else orthonormal_basis(bases)
-    small, lost = rescaled(dot(hermitian(basis), A.reshape(len(A), -1)))
+    small, lost = rescaled(dot(adjoint(basis), A.reshape(len(A), -1)))
     if len(parts) > 1:
         # The mean projector is bases·basesᴴ/T. Apply it in the coordinates of the joint basis.
-        overlap = matmul(hermitian(basis), bases)
-        small = matmul(matmul(overlap, hermitian(overlap)) / len(parts), small)
+        overlap = matmul(adjoint(basis), bases)
+        small = matmul(matmul(overlap, adjoint(overlap)) / len(parts), small)
     u, s, vh = svd(small)
     return matmul(basis, u), shift(s, lost), vh

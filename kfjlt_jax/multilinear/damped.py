@@ -1,5 +1,6 @@
 """Solves with a Hessian that may be singular or indefinite, damping it no more than it needs."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -87,12 +88,19 @@ def damped_solve(
     rhs: jax.Array,
     least: jax.Array | float = 0.0,
 ) -> jax.Array:
-    """(H + μI)⁻¹ `rhs`, or NaN if the solve fails.
+    """(H + μI)⁻¹ `rhs`, or NaN if the solve fails. JAX differentiates it as a linear solve.
 
     μ grows from the `least` until H + μI/2 is positive definite, which shows in a solve for the
     random `probe`. It does not depend on `rhs`, so the map is linear. But about one probe in 5000
     misses a direction of negative curvature, and if `rhs` then meets it, μ grows further.
     """
+    solve = functools.partial(_by_attempts, precondition, probe, least)
+    return lax.custom_linear_solve(hessian, rhs, solve, symmetric=True)
+
+
+def _by_attempts(
+    precondition: Map, probe: jax.Array, least: jax.Array | float, hessian: Map, rhs: jax.Array
+) -> jax.Array:
     largest = jnp.max(jnp.abs(rhs))
     asked = any_in_batch(largest != 0)
 

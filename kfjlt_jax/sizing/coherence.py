@@ -7,11 +7,10 @@ import jax.numpy as jnp
 
 from kfjlt_jax._jax.placement import jit_on_auto_axes
 from kfjlt_jax._jax.promotion import norms, ratio, times
-from kfjlt_jax._numerics import matmul
+from kfjlt_jax._numerics import adjoint, matmul
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import check_fits
 from kfjlt_jax.linalg.checks import check_finite
-from kfjlt_jax.linalg.factorisations import hermitian
 from kfjlt_jax.linalg.scaling import rescaled_factors
 from kfjlt_jax.structured import KhatriRao, checked_cp, checked_khatri_rao
 from kfjlt_jax.transforms.leverage import row_leverage
@@ -81,7 +80,7 @@ def _leverage_scores(A: jax.Array | KhatriRao) -> jax.Array:
 def _largest_cosine(factors: tuple[jax.Array, ...]) -> jax.Array:
     scaled, _ = rescaled_factors(factors, axis=0)
     units = [ratio(f, norms(f, axis=0)) for f in scaled]
-    cosines = jnp.abs(jnp.stack([matmul(hermitian(u), u) for u in units]))
+    cosines = jnp.abs(jnp.stack([matmul(adjoint(u), u) for u in units]))
     return jnp.minimum(
         jnp.max(times(cosines, 1 - jnp.eye(cosines.shape[1], dtype=cosines.dtype))), 1
     )

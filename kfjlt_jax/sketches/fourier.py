@@ -31,7 +31,7 @@ from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sparse import Sparse
 from kfjlt_jax.structured import Kron
 from kfjlt_jax.transforms.distributions import random_signs, split_modes
-from kfjlt_jax.transforms.fast import sample_kron, sample_tensor, uses_fft
+from kfjlt_jax.transforms.fast import sample_kron, sample_tensor, signed_entries, uses_fft
 from kfjlt_jax.transforms.layout import per_row
 from kfjlt_jax.transforms.matrices import MAX_TRANSFORM_LENGTH, entries, padded_length
 from kfjlt_jax.transforms.sampling import sample_rows
@@ -140,7 +140,7 @@ class KFJLT(_SampledTransform):
         # A fast transform would move the tensor. Its sampled rows are Kronecker vectors.
         draw = self._draw(self.shape, x.dtype)
         factors = [
-            times(s, entries(self._basis, i[:, None], jnp.arange(n)[None], n, s.dtype))
+            signed_entries(self._basis, s, i[:, None], jnp.arange(n)[None])
             for s, i, n in zip(draw.signs, draw.rows, self.shape, strict=True)
         ]
         return outputs(lambda x: contract_kron_rows(x, factors, blocks), x, draw)
@@ -150,8 +150,7 @@ class KFJLT(_SampledTransform):
 
         def mode(signs: jax.Array, rows: jax.Array, n: int) -> Columns:
             def computed(indices: Sequence[jax.Array]) -> jax.Array:
-                i = indices[0][:, None]
-                return times(signs[i], entries(self._basis, rows[None], i, n, signs.dtype))
+                return signed_entries(self._basis, signs, rows[None], indices[0][:, None])
 
             # A cosine costs many times more than looking it up.
             tabled = n < count and n * self.m <= _TABLE

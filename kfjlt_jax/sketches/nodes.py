@@ -18,13 +18,13 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from kfjlt_jax._jax.cpu import computed_once
-from kfjlt_jax._jax.promotion import product, times
+from kfjlt_jax._jax.promotion import product
 from kfjlt_jax._jax.pytrees import STATIC, pytree
 from kfjlt_jax.sketches.family import Shape
 from kfjlt_jax.sketches.fourier import Draw, both_parts, outputs
 from kfjlt_jax.transforms.distributions import random_signs
-from kfjlt_jax.transforms.fast import sample_tensor
-from kfjlt_jax.transforms.matrices import entries, padded_length
+from kfjlt_jax.transforms.fast import sample_tensor, signed_entries
+from kfjlt_jax.transforms.matrices import padded_length
 from kfjlt_jax.transforms.sampling import stratified_pairs
 
 
@@ -61,8 +61,7 @@ class Nodes:
         """Entries `(..., m)` of FDx, for one side of a node. `x` is as a leaf of `combine`."""
         if jnp.issubdtype(x.dtype, jnp.inexact):
             return sample_tensor(self.basis, x, [signs], [rows])
-        i = x[:, None]
-        return times(signs[i], entries(self.basis, rows[None], i, len(signs), signs.dtype))
+        return signed_entries(self.basis, signs, rows[None], x[:, None])
 
     def apply(self, pair: Sequence[jax.Array], draw: Draw) -> jax.Array:
         """One node's sketch of the Kronecker product of a pair."""

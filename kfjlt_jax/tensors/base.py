@@ -44,3 +44,9 @@ def bad_norm(values: jax.Array, advice: str) -> ValueError:
     if seen_to_be_bad(values):
         return ValueError(f"X holds NaN or infinity{advice}")
     return ValueError(f"The norm of X overflows {values.dtype}. Divide X by a constant.")
+
+
+def bunched(counts: jax.Array) -> jax.Array:
+    """Whether entries, counted by index, meet a third fewer indices than scattered ones would."""
+    scattered = -jnp.expm1(-counts.mean(-1))
+    return jnp.mean(counts > 0, -1, counts.dtype) < 2 / 3 * scattered

@@ -1,10 +1,13 @@
 """A tensor in memory, with or without gaps."""
 
 import dataclasses
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.cpu import kept
@@ -18,9 +21,12 @@ from kfjlt_jax.inputs.masks import observed_entries
 from kfjlt_jax.inputs.tables import check_not_a_table
 from kfjlt_jax.multilinear import products
 from kfjlt_jax.multilinear.chunks import Cut
-from kfjlt_jax.multilinear.modes import Shape
+from kfjlt_jax.multilinear.modes import Shape, without
 from kfjlt_jax.multilinear.observed import Observed, scale_total_and_share
-from kfjlt_jax.tensors.base import Tensor, bad_norm, seen_to_be_bad
+from kfjlt_jax.tensors.base import Tensor, bad_norm, bunched, seen_to_be_bad
+
+# The slices of a band that have this share of the fullest one's entries all meet each other.
+_FULL = 3 / 4
 
 
 @pytree
@@ -52,6 +58,29 @@ class Masked(Dense):
 
     def seen(self, values: jax.Array, cut: Cut = lambda x: x) -> jax.Array:
         return kept(cut(self.mask), cut(values))
+
+    @property
+    def local(self) -> jax.Array:
+        """Whether a slice's entries gather in a few slices of another mode, as in a band."""
+        return jnp.stack([bunched(counts) for _, counts in self._met()]).any()
+
+    def patch(self) -> jax.Array:
+        """If the entries are `local`, a mask of a block amid them that has few gaps. Else true."""
+        near, modes = jnp.ones_like(self.mask), range(len(self.shape))
+        for mode, counts in self._met():
+            near &= jnp.expand_dims((counts > 0) | ~bunched(counts), without(modes, mode))
+        seen = near & self.mask
+        for mode in modes:
+            counts = seen.sum(without(modes, mode), self.share.dtype, keepdims=True)
+            near &= counts >= _FULL * counts.max()
+        return near | ~self.local | ~(near & self.mask).any()
+
+    def _met(self) -> Iterator[tuple[int, jax.Array]]:
+        """The entries of each mode's middle slice, counted by the index in each other mode."""
+        modes = range(len(self.shape))
+        for mode, other in itertools.permutations(modes, 2):
+            middle = lax.index_in_dim(self.mask, self.shape[mode] // 2, mode)
+            yield other, middle.sum(without(modes, other), self.share.dtype)
 
 
 def measured(values: jax.Array, mask: jax.Array | None) -> Dense:

@@ -76,11 +76,7 @@ def _laid_out(stored: bool, parts: int, *arrays: Any) -> Entries:
     # XLA would spend minutes on folding constant indices.
     x, present, first, orders = lax.optimization_barrier(arrays)
     shape, spec = x.shape, typed_spec(x.values)[:1]
-
-    def lay(x: Sparse, present: Any, first: Any, orders: Any) -> Any:
-        indices, values, seen = merged_parts(stored, parts, x, present, first)
-        layouts = tuple(lay_out(indices, orders[k], k, n) for k, n in enumerate(shape))
-        return values, indices, seen, layouts
+    lay = functools.partial(in_layouts, stored, parts)
 
     def sizes(values: jax.Array) -> tuple[jax.Array, jax.Array]:
         norm = safe_norm(lax.stop_gradient(values))
@@ -93,12 +89,17 @@ def _laid_out(stored: bool, parts: int, *arrays: Any) -> Entries:
     return Entries(values, scale, total, *places, shape=shape)  # type: ignore[misc]
 
 
-def merged_parts(stored: bool, parts: int, x: Sparse, present: Any, first: Any) -> Any:
-    """Indices, values and 0/1 flags in parts, with each repeated entry added to the `first`."""
+def in_layouts(stored: bool, parts: int, x: Sparse, present: Any, first: Any, orders: Any) -> Any:
+    """Values, indices and 0/1 flags in parts, and each mode's layout of them.
+
+    Each repeated entry is added to the `first`.
+    """
     values, real = x.values, real_dtype(x.values.dtype)
     seen = jnp.ones_like(values, real) if present is None else present.astype(real)
     if first is not None:
         values, seen = added_to_first(values, first), jnp.zeros_like(seen).at[first].add(seen)
         if stored:
             values = scaled(values, jnp.where(seen > 1, jnp.nan, 1))
-    return tuple(in_parts(own, parts) for own in (x.indices, values, jnp.minimum(seen, 1)))
+    values, indices, seen = (in_parts(a, parts) for a in (values, x.indices, jnp.minimum(seen, 1)))
+    layouts = tuple(lay_out(indices, orders[k], k, n) for k, n in enumerate(x.shape))
+    return values, indices, seen, layouts

@@ -16,7 +16,7 @@ from kfjlt_jax._numerics import matmul
 from kfjlt_jax.transforms.indexing import Arrays, take_batch
 from kfjlt_jax.transforms.indexing import take as take
 from kfjlt_jax.transforms.layout import on_vectors, per_row, stored
-from kfjlt_jax.transforms.matrices import matrix, padded_length
+from kfjlt_jax.transforms.matrices import entries, matrix, padded_length
 
 # A product with the matrix costs n for each entry. A fast transform costs about this much times the
 # sum of n's prime factors, and past the longest length a matrix is too large to keep.
@@ -43,6 +43,13 @@ def sample_kron(
     """`sample_tensor` of the Kronecker product of `factors`, which is never formed."""
     modes = zip(factors, signs, rows, strict=True)
     return product(sample_tensor(transform, f, [s], [i], columns) for f, s, i in modes)
+
+
+def signed_entries(
+    transform: str, signs: jax.Array, rows: jax.Array, columns: jax.Array
+) -> jax.Array:
+    """Entries of one mode's F·D, at indices that broadcast."""
+    return times(signs[columns], entries(transform, rows, columns, len(signs), signs.dtype))
 
 
 def sample_dft(x: jax.Array, rows: Arrays, columns: bool = False) -> jax.Array:

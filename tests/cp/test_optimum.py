@@ -152,14 +152,15 @@ def test_a_solve_that_fails_gives_nan():
     assert np.isnan(found).all()
 
 
-def test_the_gradients_of_short_fits_of_real_data_have_no_spikes():
+@pytest.mark.parametrize("options", [{}, {"entry_weights": 1.0}])
+def test_the_gradients_of_short_fits_of_real_data_have_no_spikes(options):
     rng, image = np.random.default_rng(0), pines()
     corners = rng.integers(138, size=(1024, 2))
     patches = np.stack([image[i : i + 7, j : j + 7, ::13] for i, j in corners])
     patches, along = patches - patches.mean((1, 2), keepdims=True), gaussian(rng, (7, 7, 16))
 
     def output(X):
-        model = kf.cp_als(KEY, X, 4, max_sweeps=10, gradient="optimum").cp
+        model = kf.cp_als(KEY, X, 4, max_sweeps=10, gradient="optimum", **options).cp
         return jnp.sum(model.to_dense() * np.float32(along))
 
     sizes = np.linalg.norm(jax.jit(jax.vmap(jax.grad(output)))(patches).reshape(1024, -1), axis=1)

@@ -7,7 +7,8 @@ import pytest
 
 import kfjlt_jax as kf
 from bench.workloads import pines
-from tests.cp.reference import gaussian
+from tests.cp.reference import dense as dense_cp
+from tests.cp.reference import gaussian, noisy_cp
 from tests.tucker.reference import KEY, RANKS, SHAPE, dense, double, gap, hooi, planted
 
 
@@ -115,3 +116,26 @@ def test_too_few_entries_for_the_unknowns_get_a_warning(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match=f"{4 * unknowns} entries for {unknowns} unknowns"):
         kf.tucker(KEY, X, RANKS, mask=order < 4 * unknowns)
+
+
+def banded(seed):
+    X, factors = noisy_cp(SHAPE, 3, 0.03, seed=seed)
+    i, j, _ = np.indices(SHAPE)
+    return X, dense_cp(None, factors), abs(i / SHAPE[0] - j / SHAPE[1]) < 0.12
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_narrow_band_is_completed(seed, recwarn):
+    X, clean, mask = banded(seed)
+    model = kf.tucker(KEY, X, (3, 3, 3), mask=mask).tucker.to_dense()
+    assert np.linalg.norm(model - clean) < 0.1 * np.linalg.norm(clean)
+    assert not recwarn
+
+
+def test_a_model_that_runs_off_into_the_gaps_gets_a_warning():
+    _, clean, mask = banded(0)
+    i, j, _ = np.indices(SHAPE)
+    X = np.float32(clean * np.exp(6 * (i / SHAPE[0] - j / SHAPE[1])))
+    start = kf.tucker(KEY, X, (3, 3, 3))
+    with pytest.warns(UserWarning, match="times the size of the observed ones"):
+        kf.tucker(KEY, X, (3, 3, 3), mask=mask, init=start)

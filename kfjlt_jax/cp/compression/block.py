@@ -24,7 +24,7 @@ from kfjlt_jax.cp.compression.compressed import Compressed
 from kfjlt_jax.inputs.arrays import real_dtype
 from kfjlt_jax.multilinear.modes import without
 from kfjlt_jax.multilinear.products import contract_others, outer_rows
-from kfjlt_jax.transforms.fast import sample_dft
+from kfjlt_jax.transforms.fast import sample_dft, signed_entries
 
 _WORKING_ENTRIES = 2**20  # the size of a CPU's intermediates, where the shapes allow
 _FFT_AXES = 3  # the most that XLA transforms at once
@@ -32,25 +32,10 @@ _FFT_AXES = 3  # the most that XLA transforms at once
 _PRODUCT_SPEED = 100
 
 
-def _product_mod(a: jax.Array, b: jax.Array, n: int) -> jax.Array:
-    """a · b mod n for a, b < n < 2³¹, taking as many bits of b at a time as cannot overflow."""
-    a, b, modulus = a.astype(jnp.uint32), b.astype(jnp.uint32), np.uint32(n)
-    width = 32 - n.bit_length()
-    result = jnp.zeros(jnp.broadcast_shapes(a.shape, b.shape), jnp.uint32)
-    for shift in reversed(range(0, n.bit_length(), width)):
-        digit = (b >> shift) & np.uint32(2**width - 1)
-        result = ((result << width) % modulus + a * digit % modulus) % modulus
-    return result
-
-
 def _waves(signs: jax.Array, frequencies: jax.Array, start: jax.Array, size: int) -> jax.Array:
     """The signed DFT matrix at these frequencies, and at `size` indices from `start`."""
-    turns = _product_mod(
-        frequencies[:, None], start + jnp.arange(size, dtype=start.dtype)[None], len(signs)
-    )
-    angles = turns.astype(signs.dtype) * (-2 * np.pi / len(signs))
-    waves = lax.complex(jnp.cos(angles), jnp.sin(angles))
-    return times(waves, lax.dynamic_slice(signs, [start], [size]))
+    indices = start + jnp.arange(size, dtype=start.dtype)
+    return signed_entries("dft", signs, frequencies[:, None], indices[None])
 
 
 def _fft_modes(block: Sequence[int], shape: Sequence[int], mode: int, count: int) -> list[int]:

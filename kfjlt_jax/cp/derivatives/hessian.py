@@ -110,12 +110,8 @@ class Neighbourhood:
         seed = jnp.zeros(2, jnp.uint32)
         noise = draws.rows(seed, draws.Stream.PROBE, len(weights), self.tensor.shape, slope.dtype)
         probe = _as_reals(self.allowed(noise))
-        step = lax.custom_linear_solve(
-            restricted(lambda x: hessian(x) + scaled(x, floor[None, :, None])),
-            _as_reals(self.allowed(-slope)),
-            lambda times, rhs: damped_solve(times, precondition, probe, rhs, damping),
-            symmetric=True,
-        )
+        lifted = restricted(lambda x: hessian(x) + scaled(x, floor[None, :, None]))
+        step = damped_solve(lifted, precondition, probe, _as_reals(self.allowed(-slope)), damping)
         return self.allowed(_from_reals(step))
 
 

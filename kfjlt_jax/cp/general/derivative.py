@@ -58,10 +58,11 @@ def _coordinates(problem: Problem, point: Point, block: Block) -> Coordinates:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimum(blocks: Blocks, point: Point, problem: Problem) -> Point:
+def optimum(blocks: Blocks, point: Point, problem: Problem, short: jax.Array) -> Point:
     """The `point`, with the derivative that it has as an optimum of the `problem`.
 
     Only its fixed modes' rows bring a derivative. The weights get none, so rows change length.
+    If the fit was cut `short`, the derivative is damped by the slope that is left.
     """
     return point
 
@@ -116,11 +117,9 @@ def _optimum_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Point, Po
     floor, seed = _ROUNDINGS * float(jnp.finfo(origin.dtype).eps), jnp.zeros(2, jnp.uint32)
     probe = draws.rows(seed, draws.Stream.PROBE, 1, origin.shape, origin.dtype)[0, 0]
     probe = free_transposed(probe)
-    step = lax.custom_linear_solve(
-        lambda x: hessian(x) + floor * x,
-        -pulled[1],
-        lambda times, rhs: damped_solve(times, precondition, probe, rhs),
-        symmetric=True,
-    )
+    # Where a fit was cut short, any lesser curvature is chance, and its inverse would be a spike.
+    whole = safe_norm(safe_divide(sizes * blocks[-1].rows(model.factors), own[-1].steps))
+    least = lax.stop_gradient(jnp.where(primals[2], safe_divide(safe_norm(pulled[0]), whole), 0))
+    step = damped_solve(lambda x: hessian(x) + floor * x, precondition, probe, -pulled[1], least)
     moved = jax.jvp(placed, (origin, model), (step, given_dot))[1]
     return point, (moved[0]._replace(weights=jnp.zeros_like(model.weights)), moved[1])

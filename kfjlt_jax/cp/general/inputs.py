@@ -20,10 +20,9 @@ from kfjlt_jax.cp.options import Traits
 from kfjlt_jax.inputs.arrays import as_array
 from kfjlt_jax.inputs.checks import check_fits, known_false
 from kfjlt_jax.inputs.masks import check_broadcasts
-from kfjlt_jax.multilinear.blocks import lay_out
 from kfjlt_jax.multilinear.sorting import in_parts
 from kfjlt_jax.sparse import Sparse
-from kfjlt_jax.tensors.sparse import merged_parts, sorted_entries
+from kfjlt_jax.tensors.sparse import in_layouts, sorted_entries
 
 # The data and the weights, cleaned; the model; the loss's derivative and curvature; and scratch.
 _DENSE_COPIES = 6
@@ -124,10 +123,11 @@ def _dense(sharded: bool, loss: Loss, values: jax.Array, seen: Any, weights: Any
 @functools.partial(Quick, static=2)
 def _listed(traits: Traits, parts: int, loss: Loss, *arrays: Any) -> Listed:
     def clean(loss: Loss, x: Sparse, present: Any, weights: Any, first: Any, orders: Any) -> Any:
-        indices, values, listed = merged_parts(traits.masked, parts, x, present, first)
+        values, indices, listed, layouts = in_layouts(
+            traits.masked, parts, x, present, first, orders
+        )
         own = listed if weights is None else in_parts(weights * jnp.ones_like(x.values), parts)
         seen = (listed > 0) & ~(jnp.isnan(values) & traits.gaps)
-        layouts = tuple(lay_out(indices, orders[k], k, n) for k, n in enumerate(x.shape))
         *arrays, sizes = cleaned(loss, values, seen, own)
         if not traits.masked:
             zeros = (

@@ -63,7 +63,8 @@ def _fitted(plan: Plan, arrays: Arrays, signal: jax.Array | None) -> Fit:
     free = {mode for block in blocks for mode in block.modes}
     fixed = {k: f for k, f in enumerate(init.factors) if k not in free} if init else {}
     rows = (given.factors[k] if given and k in fixed else f for k, f in enumerate(last.model[1]))
-    model, loss = optimum(blocks, (Model(last.model.weights, tuple(rows)), last.loss), problem)
+    point = Model(last.model.weights, tuple(rows)), last.loss
+    model, loss = optimum(blocks, point, problem, ~settled(last))
 
     sums = data.sums(loss, model)
     error = safe_sqrt(safe_divide(sums.squares, sizes.total))

@@ -26,7 +26,7 @@ from kfjlt_jax.cp.targets.base import Equations, Noise
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.cp.targets.sample import Indexed, Sample, take_fibres
 from kfjlt_jax.multilinear.chunks import is_chunked, lazy_mttkrp, unfolded
-from kfjlt_jax.multilinear.modes import Factors, without
+from kfjlt_jax.multilinear.modes import Factors
 from kfjlt_jax.multilinear.observed import Observed
 from kfjlt_jax.multilinear.residual import Difference
 from kfjlt_jax.tensors import dense
@@ -43,15 +43,6 @@ class Masked(dense.Masked, Dense):
     def noise(self) -> Noise:
         whole = super().noise
         return whole._replace(term=safe_divide(jnp.full_like(self.share, whole.term), self.share))
-
-    @property
-    def local(self) -> jax.Array:
-        """Judged by each mode's middle slice."""
-        counts = []
-        for mode, n in enumerate(self.shape):
-            seen, axes = lax.index_in_dim(self.mask, n // 2, mode, False), range(self.mask.ndim - 1)
-            counts += [seen.sum(without(axes, k), self.share.dtype) for k in axes]
-        return jnp.stack(list(map(bunched, counts))).any()
 
     def _product(self, rows: Factors, mode: int) -> jax.Array:
         return lazy_mttkrp(Observed(self.values, self.mask), rows, mode, self.sharded)
@@ -135,12 +126,6 @@ def slice_grams(mttkrp: Callable[[Factors], jax.Array], factors: Factors) -> jax
         return mttkrp(tuple(f[r, None].conj() * f for f in factors))
 
     return jnp.moveaxis(lax.map(row, jnp.arange(rank)), -1, 0)
-
-
-def bunched(counts: jax.Array) -> jax.Array:
-    """Whether entries, counted by index, meet a third fewer indices than scattered ones would."""
-    scattered = -jnp.expm1(-counts.mean(-1))
-    return jnp.mean(counts > 0, -1, counts.dtype) < 2 / 3 * scattered
 
 
 def determined(grams: jax.Array) -> jax.Array:

@@ -13,11 +13,12 @@ from kfjlt_jax._numerics import abs2, row_squares, scaled
 from kfjlt_jax.cp import draws
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.cp.targets.base import Equations, Noise
-from kfjlt_jax.cp.targets.masked import bunched, determined, scarcity
+from kfjlt_jax.cp.targets.masked import determined, scarcity
 from kfjlt_jax.cp.targets.sparse import Entries
 from kfjlt_jax.multilinear.modes import Factors, by_stacks
 from kfjlt_jax.multilinear.neighbours import neighbour_sums
 from kfjlt_jax.multilinear.subspace import orthonormal
+from kfjlt_jax.tensors.base import bunched
 
 _POWER_STEPS = 4
 
