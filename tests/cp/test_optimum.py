@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from tensorly.datasets import load_kinetic
 
 import kfjlt_jax as kf
 from bench.workloads import pines, planted
+from kfjlt_jax.cp.derivatives.preconditioner import ModeBlock
 from kfjlt_jax.multilinear.damped import damped_solve
 from tests.cp.reference import KEY, als, dense, gaussian, noisy_cp
 from tests.cp.test_gradients import RANK, SHAPE, along, problem, random_like, summary
@@ -145,6 +147,19 @@ def test_negative_curvature_that_the_probe_misses_is_damped_too(x64):
     values, probe = np.linspace(-1e-2, 1, 30), jnp.ones(30).at[0].set(0)
     found = damped_solve(lambda x: values * x, lambda x: x, probe, jnp.ones(30))
     np.testing.assert_allclose(found, 1 / (values + 1e-4 * 4**4), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("slices", "slack"), [((), 0.0), ((5,), 0.0), ((5,), 1.0)])
+def test_a_modes_block_solves_the_system_with_multipliers(x64, slices, slack):
+    rng = np.random.default_rng(0)
+    design, radial, rhs = (gaussian(rng, s, complex) for s in ((*slices, 3, 4), (3, 5), (3, 5)))
+    gram = design @ design.conj().swapaxes(-1, -2)
+    border = np.vstack([np.diag(column) for column in radial.T])
+    whole = block_diag(*np.broadcast_to(gram, (5, 3, 3)))
+    system = np.block([[whole, border], [border.conj().T, -slack * np.eye(3)]])
+    expected = np.linalg.solve(system, [*rhs.T.ravel(), 0, 0, 0])[:-3].reshape(5, 3).T
+    block = ModeBlock.of(jnp.asarray(gram), jnp.asarray(radial), slack)
+    np.testing.assert_allclose(block.solve(jnp.asarray(rhs)), expected, atol=1e-11)
 
 
 def test_a_solve_that_fails_gives_nan():

@@ -5,6 +5,7 @@ row is added to a unit row times its weight. The Gauss–Newton matrix then has 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -15,13 +16,13 @@ from jax import lax
 
 from kfjlt_jax._numerics import gram_of, matmul, plus_diagonal, row_squares, safe_divide, scaled
 from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.derivatives.preconditioner import ModeBlock
 from kfjlt_jax.cp.model import Model, among
-from kfjlt_jax.cp.sweep.solve import apply_inverse
 from kfjlt_jax.cp.sweep.sweep import Modes
 from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.cp.targets.dense import Dense
 from kfjlt_jax.multilinear import pairs
-from kfjlt_jax.multilinear.cholesky import definite, inverse_cholesky
+from kfjlt_jax.multilinear.cholesky import definite
 from kfjlt_jax.multilinear.damped import LEAST_DAMPING, Map, damped_solve
 from kfjlt_jax.multilinear.modes import padded, products_of_others, stack, unstack
 
@@ -82,7 +83,7 @@ class Neighbourhood:
 
     def unsettled(self) -> jax.Array:
         """The slope over the weights: about how far this Hessian is from the optimum's."""
-        near = Neighbourhood(self.modes, *lax.stop_gradient((self.tensor, self.model, self.l2)))
+        near = self._detached()
         slope = near.allowed(near.slope(near.factors))
         return safe_divide(jnp.linalg.norm(slope), jnp.linalg.norm(near.model.weights))
 
@@ -91,9 +92,6 @@ class Neighbourhood:
         hessian, weights = self.hessian(), lax.stop_gradient(self.model.weights)
         rounding = _ROUNDINGS * float(jnp.finfo(weights.dtype).eps) * jnp.linalg.norm(weights)
         floor = safe_divide(rounding, weights)
-        tensor, rows = lax.stop_gradient((self.tensor, self.model.factors))
-        own = [tensor.equations(rows, mode, weights).gram for mode in range(len(rows))]
-        grams = jnp.stack([g if g.ndim == 2 else padded(g, slope.shape[2], 0) for g in own])
 
         def restricted(f: Map) -> Map:
             """`f` on the allowed changes and the identity on the rest, in real coordinates."""
@@ -104,15 +102,24 @@ class Neighbourhood:
 
             return on_reals
 
-        # The inverse of each mode's own block, as in a sweep.
-        inverse = inverse_cholesky(definite(plus_diagonal(grams, self.l2 + LEAST_DAMPING + floor)))
-        precondition = restricted(lambda x: jax.vmap(apply_inverse)(inverse, x))
+        precondition = restricted(self._detached()._preconditioner(LEAST_DAMPING + floor))
         seed = jnp.zeros(2, jnp.uint32)
         noise = draws.rows(seed, draws.Stream.PROBE, len(weights), self.tensor.shape, slope.dtype)
         probe = _as_reals(self.allowed(noise))
         lifted = restricted(lambda x: hessian(x) + scaled(x, floor[None, :, None]))
         step = damped_solve(lifted, precondition, probe, _as_reals(self.allowed(-slope)), damping)
         return self.allowed(_from_reals(step))
+
+    def _detached(self) -> "Neighbourhood":
+        return Neighbourhood(self.modes, *lax.stop_gradient((self.tensor, self.model, self.l2)))
+
+    def _preconditioner(self, shift: jax.Array) -> Map:
+        (weights, rows), factors = self.model, self.factors
+        own = [self.tensor.equations(rows, mode, weights).gram for mode in range(len(rows))]
+        grams = jnp.stack([g if g.ndim == 2 else padded(g, factors.shape[2], 0) for g in own])
+        radial = jnp.where(among(self.modes.free[:-1], len(rows)), factors, 0)
+        blocks = jax.vmap(ModeBlock.of)(definite(plus_diagonal(grams, self.l2 + shift)), radial)
+        return functools.partial(jax.vmap(ModeBlock.solve), blocks)
 
 
 def _as_reals(x: jax.Array) -> jax.Array:

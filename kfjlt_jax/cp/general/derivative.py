@@ -14,13 +14,12 @@ from jax.flatten_util import ravel_pytree
 
 from kfjlt_jax._numerics import diagonal, plus_diagonal, row_dots, safe_divide, safe_norm
 from kfjlt_jax.cp import draws
+from kfjlt_jax.cp.derivatives.preconditioner import ModeBlock
 from kfjlt_jax.cp.general.blocks import Block, Blocks, normalised
 from kfjlt_jax.cp.general.constraints.base import Chart
 from kfjlt_jax.cp.general.losses import Loss
 from kfjlt_jax.cp.general.sweep import Problem
 from kfjlt_jax.cp.model import Model
-from kfjlt_jax.cp.sweep.solve import apply_inverse
-from kfjlt_jax.multilinear.cholesky import inverse_cholesky
 from kfjlt_jax.multilinear.damped import Map, damped_solve
 
 # Of the Hessian, whose diagonal is about 1.
@@ -57,6 +56,11 @@ def _coordinates(problem: Problem, point: Point, block: Block) -> Coordinates:
     return Coordinates(chart, tangent, lax.stop_gradient(steps), cosines)
 
 
+def _radial(model: Model, block: Block, own: Coordinates) -> jax.Array:
+    radial = lax.stop_gradient(safe_divide(block.rows(model.factors), own.steps))
+    return safe_divide(radial, safe_norm(radial, axis=1, keepdims=True))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(blocks: Blocks, point: Point, problem: Problem, short: jax.Array) -> Point:
     """The `point`, with the derivative that it has as an optimum of the `problem`.
@@ -84,14 +88,14 @@ def _optimum_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Point, Po
             factors = block.put(safe_divide(c.chart(c.steps * c.free(change)), sizes), factors)
         return Model(model.weights, factors), jax.tree.map(lambda p, d: p + reach * d, loss, moves)
 
+    # One block alone may change a component's size. Any other is held by a penalty.
+    radials = [_radial(model, block, c) for block, c in zip(blocks[:-1], own, strict=False)]
+
     def objective(x: jax.Array, given: Model, problem: Problem) -> jax.Array:
         near, its_loss = placed(x, given)
         value = problem.data.sums(its_loss, near).value + problem.penalty(normalised(near))
         value *= lax.stop_gradient(loss.unit) / its_loss.unit
-        # One block alone may change a component's size. Any other is held by a penalty.
-        for block, c, change in zip(blocks[:-1], own, apart(x)[0], strict=False):
-            radial = lax.stop_gradient(safe_divide(block.rows(model.factors), c.steps))
-            radial = safe_divide(radial, safe_norm(radial, axis=1, keepdims=True))
+        for radial, c, change in zip(radials, own, apart(x)[0], strict=False):
             value += jnp.sum(row_dots(radial, c.free(change)) ** 2) / 2
         return value
 
@@ -102,12 +106,15 @@ def _optimum_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Point, Po
     def free_transposed(x: jax.Array) -> jax.Array:
         return jax.linear_transpose(free, origin)(x)[0]
 
-    roots = [inverse_cholesky(plus_diagonal(c.cosines, _LEAST_BLOCK)) for c in own]
+    diagonals = [
+        ModeBlock.of(plus_diagonal(c.cosines, _LEAST_BLOCK), radial, slack=1.0)
+        for c, radial in zip(own, [*radials, jnp.zeros_like(own[-1].steps)], strict=True)
+    ]
 
     def precondition(x: jax.Array) -> jax.Array:
-        """The inverse of each block, as in a sweep."""
         changes, moves = apart(free(x))
-        return free_transposed(ravel_pytree((list(map(apply_inverse, roots, changes)), moves))[0])
+        solved = list(map(ModeBlock.solve, diagonals, changes))
+        return free_transposed(ravel_pytree((solved, moves))[0])
 
     gradient, given_dot = jax.grad(objective), tangents[0][0]
     pulled = jax.jvp(
