@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from kfjlt_jax._jax.bounded import bounded_jit
+from kfjlt_jax._jax.compiling import Quick
 
 # For each axis of an array, the mesh axes that it is split over.
 Spec = tuple[tuple[str, ...], ...]
@@ -114,6 +115,11 @@ def on_auto_axes(f: Callable[..., Any], *args: Any, out_spec: Spec = ()) -> Any:
 def jit_on_auto_axes(f: Callable[..., Any]) -> Callable[..., Any]:
     """`f` compiled, for arrays that are split in any way. See `on_auto_axes`."""
     return bounded_jit(functools.wraps(f)(functools.partial(on_auto_axes, f)))
+
+
+def quick_on_auto_axes(f: Callable[..., Any]) -> Callable[..., Any]:
+    """The same as a `Quick` program, for what is called too seldom to repay its compiling."""
+    return Quick(functools.wraps(f)(functools.partial(on_auto_axes, f)))
 
 
 def on_each_device(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from kfjlt_jax._jax.placement import jit_on_auto_axes
+from kfjlt_jax._jax.placement import quick_on_auto_axes
 from kfjlt_jax._jax.promotion import dot, norms, over, promoting, ratio, select, times
 from kfjlt_jax._jax.steps import fold_in_steps
 from kfjlt_jax._numerics import abs2, einsum
@@ -61,7 +61,7 @@ def _paired(scores: jax.Array) -> jax.Array:
     return _paired_by_callback(scores)
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def _paired_by_callback(scores: jax.Array) -> jax.Array:
     shape, scores = jax.ShapeDtypeStruct(scores.shape[:1], jnp.int32), jax.lax.stop_gradient(scores)
     return jax.pure_callback(_best_columns, shape, scores, vmap_method="sequential")
@@ -77,12 +77,12 @@ def matches(smaller: CP, larger: CP) -> tuple[jax.Array, jax.Array]:
     return _matched(scores, _paired(scores))
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def _scores(smaller: CP, larger: CP) -> jax.Array:
     return jnp.abs(math.prod(map(_cosines, smaller.factors, larger.factors)))
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def _matched(scores: jax.Array, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
     matched = jnp.take_along_axis(scores, columns[:, None], axis=1)[:, 0]
     matched = jnp.where(jnp.isnan(scores).any(), jnp.nan, matched)
@@ -111,7 +111,7 @@ def align(cp: Any, reference: Any) -> CP:
     return _aligned(a, cosines, _paired(scores))
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def _likeness(cp: CP, reference: CP) -> tuple[jax.Array, jax.Array]:
     """Each mode's cosines, and the scores. Partners that are not there match nothing."""
     size = max(len(cp.weights), len(reference.weights))
@@ -123,7 +123,7 @@ def _likeness(cp: CP, reference: CP) -> tuple[jax.Array, jax.Array]:
     return stacked, jnp.abs(stacked).sum(0)
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def _aligned(cp: CP, cosines: jax.Array, partners: jax.Array) -> CP:
     cosines = jnp.take_along_axis(jax.lax.stop_gradient(cosines), partners[None, :, None], 2)[
         ..., 0
@@ -165,7 +165,7 @@ def core_consistency(X: Any, cp: Any, *, mask: Any = None) -> jax.Array:
     return score
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def consistency(
     X: jax.Array | Sparse, observed: jax.Array | None, cp: CP, rank: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

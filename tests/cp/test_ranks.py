@@ -64,6 +64,16 @@ def test_other_ranks_share_the_code(scan, compilations, capsys):
     assert "12/12" in capsys.readouterr().err
 
 
+def test_ranks_within_a_factor_of_two_share_the_code_of_the_highest(compilations):
+    options = {"n_starts": 1, "max_sweeps": 10}
+    kf.rank_scan(KEY, X, [10], **options)
+    compilations.clear()
+    scan = kf.rank_scan(KEY, X, [RANK, 10], **options)
+    assert compilations.count("jit(_program)") == 2  # the starts, with and without gaps
+    alone = kf.cp_als(KEY, X, RANK, **options)
+    np.testing.assert_allclose(scan.fits[0].history, alone.history, rtol=1e-3)
+
+
 def test_a_sketched_scan_gives_the_fits_of_cp_als():
     options = {"sketch": "kfjlt", "sketch_size": 200, "max_sweeps": 30, "n_starts": 1}
     scan = kf.rank_scan(KEY, X, [2, 3], **options)

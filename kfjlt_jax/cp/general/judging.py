@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjlt_jax._jax.placement import jit_on_auto_axes
+from kfjlt_jax._jax.placement import quick_on_auto_axes
 from kfjlt_jax._numerics import safe_divide
 from kfjlt_jax.cp.general.blocks import from_public
 from kfjlt_jax.cp.general.data.base import Data
@@ -33,7 +33,7 @@ def judged(data: Data, loss: Loss, models: Sequence[CP]) -> tuple[np.ndarray, np
     return means, np.sqrt(np.maximum(excess - floor, 0) / span)
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def _anchored(data: Data, loss: Loss, cp: CP) -> tuple[Loss, jax.Array, jax.Array]:
     """The loss refitted at `cp`, the excess there that is not misfit, and a constant model's."""
     model, weight = from_public(cp, data.sizes.scale), data.sizes.weight
@@ -51,7 +51,7 @@ def _anchored(data: Data, loss: Loss, cp: CP) -> tuple[Loss, jax.Array, jax.Arra
     return loss, sums.excess - sums.misfit, data.sums(loss, null).excess
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def _measured(data: Data, loss: Loss, cp: CP) -> tuple[jax.Array, jax.Array]:
     sums = data.sums(loss, from_public(cp, data.sizes.scale))
     return loss.unscaled(sums.reported / data.sizes.weight, data.sizes.scale), sums.excess

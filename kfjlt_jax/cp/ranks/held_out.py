@@ -1,6 +1,5 @@
 """Splits a tensor's entries, or its counted events, into those to fit and those to predict."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjlt_jax._jax.bounded import bounded_jit
-from kfjlt_jax._jax.placement import jit_on_auto_axes, on_auto_axes, typed_spec
+from kfjlt_jax._jax.compiling import Quick
+from kfjlt_jax._jax.placement import on_auto_axes, quick_on_auto_axes, typed_spec
 from kfjlt_jax._jax.promotion import select
 from kfjlt_jax._numerics import safe_norm
 from kfjlt_jax.cp.fitting import Task
@@ -53,11 +53,10 @@ def split(key: jax.Array, task: Task) -> Split | None:
     return Split(part(kept), part(held))
 
 
-# Only the shape of `values` is read, but it must stay, to tell which devices hold the masks.
-@functools.partial(bounded_jit, keep_unused=True)
+@Quick
 def _masks(key: jax.Array, values: jax.Array, observed: jax.Array | None) -> Any:
     def draw(key: jax.Array, values: jax.Array, observed: jax.Array | None) -> Any:
-        seen = jnp.ones_like(values, bool)
+        seen = ~jnp.isnan(values)  # reading them also tells which devices hold the masks
         seen = seen if observed is None else select(observed, seen, False)
         held = jax.random.bernoulli(key, np.float32(_SHARE), values.shape)
         return seen & ~held, seen & held
@@ -76,7 +75,7 @@ def _revalued(x: Sparse, values: jax.Array) -> Sparse:
     return Sparse.tree_unflatten(x.shape, (x.indices, values))
 
 
-@jit_on_auto_axes
+@quick_on_auto_axes
 def _error(X: jax.Array | Sparse, held: jax.Array, cp: CP) -> jax.Array:
     values, fitted = (X.values, cp.at(X.indices)) if isinstance(X, Sparse) else (X, cp.to_dense())
     return safe_norm(jnp.where(held, values - fitted, 0)) / safe_norm(jnp.where(held, values, 0))

@@ -25,6 +25,7 @@ from kfjlt_jax.cp.recipes import make_plan
 from kfjlt_jax.cp.result import Fit, FitWithLoss
 from kfjlt_jax.cp.targets.base import Whole
 from kfjlt_jax.inputs.checks import as_flag, as_key, as_penalty, as_size, check_choice
+from kfjlt_jax.multilinear.modes import is_long
 from kfjlt_jax.structured import CP, host_arrays
 
 # Where they are not those of `cp_als`. A rank that is too high would use every sweep it is given.
@@ -55,9 +56,10 @@ def rank_scan(key: jax.Array, X: Any, ranks: Iterable[int], **options: Any) -> R
             "grad, and then cp_als with its `best` rank inside."
         )
     options["l2"] = as_penalty(options["l2"])
+    highest = max(ranks)
     of_task = {name: options.pop(name) for name in fitting.OF_TASK}
-    task = fitting.checked_task(X, max(ranks), **of_task)
-    whole = _Fitter(key, task, max(ranks), options)
+    task = fitting.checked_task(X, highest, **of_task)
+    whole = _Fitter(key, task, highest, options)
     split_key, *keys = jax.random.split(key, n_starts)
     split = held_out.split(split_key, task)
 
@@ -72,15 +74,15 @@ def rank_scan(key: jax.Array, X: Any, ranks: Iterable[int], **options: Any) -> R
         "rel_error": [fit.rel_error for fit in fits],
         "held_out_error": list(map(split.error, predicted)) if split else unknown,
         "held_out_loss": unknown,
-        "stability": [_stability(*own) for own in ranked],
-        "core_consistency": [_core_consistency(task, fit.cp) for fit in fits],
+        "stability": [_stability(highest, *own) for own in ranked],
+        "core_consistency": [_core_consistency(task, fit.cp, highest) for fit in fits],
     }
     table = {name: np.array(jax.device_get(own), float) for name, own in measures.items()}
     if len(task.traits.shape) == 2 and task.rules.turns_freely:
         table["stability"][:] = math.nan
     evidence = dict(table)
     if not task.least_squares:
-        loss, models = task.rules.loss, [_padded(fit.cp) for fit in fits]
+        loss, models = task.rules.loss, [_padded(fit.cp, highest) for fit in fits]
         evidence["rel_error"] = judged(task.entries(), loss, models)[1]
         if split:
             found = judged(split.held.entries(), loss, predicted)
@@ -132,7 +134,7 @@ class _Fitter:
     """Fits one task at ranks up to the `highest`."""
 
     def __init__(self, key: jax.Array, task: Task, highest: int, options: dict[str, Any]) -> None:
-        self.key, self.task, self.options = key, task, options
+        self.key, self.task, self.highest, self.options = key, task, highest, options
         if task.ordinary:  # its data is prepared once, and ranks with one plan share their code
             given: Any = options | {"nonnegative": task.rules.nonnegative}
             self.checked, self.arrays = checked_fit(
@@ -155,10 +157,17 @@ class _Fitter:
             return fitting.fit(key, self.task, rank, **self.options | once)
         start = self.checked.start if other is None else "random"
         plan = make_plan(traits, dataclasses.replace(self.checked, rank=rank, start=start))
-        # Empty slots slow a masked fit, but a small one by less than compiling for each rank would.
-        if traits.small and traits.masked:
-            plan = dataclasses.replace(plan, slots=capacity(rank))
+        if traits.small and not is_long(traits.shape):  # empty slots cost less than compiling
+            plan = dataclasses.replace(plan, slots=_slots(rank, self.highest))
         return fitting.ordinary_fit(plan, rank, self.arrays._replace(key=key))
+
+
+def _slots(rank: int, highest: int) -> int:
+    """The columns of a model whose code serves ranks within a factor of two."""
+    slots = capacity(highest)
+    while slots // 2 >= capacity(rank):
+        slots //= 2
+    return slots
 
 
 def _predictions(
@@ -168,7 +177,7 @@ def _predictions(
     if options["sketch"] not in ("leverage", "exact"):
         options = options | {"sketch": "auto"}
     fits = _Fitter(key, split.kept, max(ranks), options).fits(ranks, bar)
-    return [_padded(fit.cp, split.ratio) for fit in fits]
+    return [_padded(fit.cp, max(ranks), split.ratio) for fit in fits]
 
 
 def _misfit(fit: Fit) -> float:
@@ -176,22 +185,22 @@ def _misfit(fit: Fit) -> float:
     return float(np.nan_to_num(jax.device_get(own), nan=np.inf))
 
 
-def _padded(cp: CP, times: float = 1.0) -> CP:
+def _padded(cp: CP, highest: int, times: float = 1.0) -> CP:
     """With zero columns, so that neighbouring ranks share the code that measures them."""
     weights, factors = host_arrays(cp)
-    spare = (0, capacity(factors[0].shape[1]) - factors[0].shape[1])
+    spare = (0, _slots(factors[0].shape[1], highest) - factors[0].shape[1])
     widened = np.pad(np.asarray(weights, factors[0].dtype) * times, spare)
     return jax.device_put(CP(widened, [np.pad(f, [(0, 0), spare]) for f in factors]))
 
 
-def _stability(best: Fit, *others: Fit) -> float:
+def _stability(highest: int, best: Fit, *others: Fit) -> float:
     """The mean factor match of the other starts with the best."""
-    scores = [matches(_padded(best.cp), _padded(other.cp))[1] for other in others]
+    scores = [matches(_padded(best.cp, highest), _padded(other.cp, highest))[1] for other in others]
     count = len(best.cp.weights) * len(others)
     return float(np.sum(jax.device_get(scores))) / count if others else math.nan
 
 
-def _core_consistency(task: Task, cp: CP) -> Any:
+def _core_consistency(task: Task, cp: CP, highest: int) -> Any:
     """NaN for a matrix, whose core is always diagonal, under another loss than that of the core,
     and where the entries are not all known."""
     (data, traits), rank, order = task[:2], len(cp.weights), len(cp.factors)
@@ -199,7 +208,7 @@ def _core_consistency(task: Task, cp: CP) -> Any:
     unknown = traits.compressed_rows or traits.factored or gaps
     if order == 2 or unknown or not task.least_squares or rank**order > _LARGEST_CORE:
         return math.nan
-    shared = capacity(rank) ** order <= _LARGEST_CORE
+    shared = _slots(rank, highest) ** order <= _LARGEST_CORE
     X, observed = (data[0], None) if traits.sparse else data
     count = jax.device_put(np.int32(rank))
-    return consistency(X, observed, _padded(cp) if shared else cp, count)[0]
+    return consistency(X, observed, _padded(cp, highest) if shared else cp, count)[0]
