@@ -24,7 +24,8 @@ BUDGETS = {
     "h100": {
         "sketched sweep": {"launches": 85, "decisions": 0},
         "exact sweep": {"kernels": 90, "decisions": 1, "scratch": 0.25},
-        "fit": {"kernels": 850, "scratch": 0.35},
+        "fit": {"kernels": 680, "decisions": 10, "scratch": 0.35},
+        "batch": {"kernels": 300},
         "compress": {"launches": 1000},
         "kronecker vectors": {"launches": 22, "decisions": 2},
         "kfjlt_tree, modewise, fjlt": {"launches": 160},

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from kfjlt_jax._jax.cpu import chunk_size
 from kfjlt_jax._jax.linear_map import linear_map
 
 Step = Callable[[Any, Any], tuple[Any, jax.Array]]
@@ -16,6 +17,8 @@ Step = Callable[[Any, Any], tuple[Any, jax.Array]]
 # Steps are grouped in blocks. A finished block is skipped whole, and the way back stores one
 # state a block and recomputes the rest.
 _BLOCK = 16
+# With no derivative, a scan takes so many steps between two tests. At each a GPU waits.
+_STRIDE = 4
 
 
 @jax.custom_batching.custom_vmap
@@ -54,6 +57,18 @@ def where_due(flag: jax.Array, compute: Callable[[], Any], otherwise: Any) -> An
     return lax.cond(any_in_batch(flag), guarded, lambda: otherwise)
 
 
+def while_due(due: Callable[[Any], jax.Array], step: Callable[[Any], Any], state: Any) -> Any:
+    """`lax.while_loop`, in which a batch selects only among the leaves that `step` changes.
+
+    It also serves for a `cond` on a large state, where an accelerator would copy every leaf.
+    """
+
+    def guarded(state: Any) -> Any:
+        return select(_given_any(due(state)), step(state), state)
+
+    return lax.while_loop(lambda state: any_in_batch(due(state)), guarded, state)
+
+
 class Ran(NamedTuple):
     state: Any
     steps: jax.Array
@@ -73,8 +88,9 @@ def run(
     """`state, value = step(state, data)` until `stop(state, data)`, or the `budget` is spent.
 
     The budget is at most `length` steps, and by default all. Neither function may close over a
-    traced array. The loop is a `lax.scan` if it is `scanned` or differentiated, and otherwise a
-    `while_loop`. `report(state)` follows each step, but not those that a derivative repeats.
+    traced array. The loop is a `while_loop`, over short `lax.scan`s if it is `scanned`. With a
+    derivative it is one scan. `report(state)` follows each step, but not those that a derivative
+    repeats. A short scan runs to its end, and discards the steps that were not due.
     """
 
     def counted(carry: Any, given: Any) -> tuple[Any, jax.Array]:
@@ -167,17 +183,24 @@ def _loop(
 
     @jax.custom_jvp
     def loop(state: Any, data: Any) -> Any:
-        if scanned:
-            return _flat(*forward(lengths, state, data, first=True)[:2])
+        stride, count = chunk_size(length, _STRIDE) if scanned else 1, math.prod(lengths)
+
+        def once(state: Any, _: None) -> tuple[Any, jax.Array]:
+            (new, value), due = step(state, data), running(state, data)
+            new = select(due if scanned else _given_any(due), new, state)
+            if report:
+                report(new)
+            return new, value
 
         def body(carry: Any) -> Any:
-            state, values, count = carry
-            state, value, _ = forward((), state, data, first=True)
-            return state, lax.dynamic_update_index_in_dim(values, value, count, 0), count + 1
+            state, values, done = carry
+            state, own = lax.scan(once, state, length=stride) if scanned else once(state, None)
+            values = lax.dynamic_update_slice_in_dim(values, own.reshape(stride), done, 0)
+            return state, values, done + stride
 
-        start = state, jnp.zeros(math.prod(lengths), dtype), jnp.int32(0)
+        start = state, jnp.zeros(count + stride - 1, dtype), jnp.int32(0)
         last, values, _ = lax.while_loop(lambda c: any_in_batch(running(c[0], data)), body, start)
-        return _flat(last, values)
+        return _flat(last, values[:count])
 
     @loop.defjvp
     def loop_jvp(primals: Any, tangents: Any) -> Any:

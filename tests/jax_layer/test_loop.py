@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from kfjlt_jax._jax.loop import run
+from kfjlt_jax._jax.loop import run, while_due
 
 LENGTH = 40  # more than one block, and no whole number of them
 
@@ -69,4 +69,23 @@ def test_a_batch_skips_the_steps_that_none_of_it_needs_or_may_take(as_scan):
     ran = jax.vmap(count_down)(jnp.array([2.0, 5.0, 30.0]), jnp.array([9, 9, 4]))
     assert (ran.state.tolist(), ran.steps.tolist()) == ([0, 0, 26], [2, 5, 4])
     jax.effects_barrier()
-    assert len(calls) == 5
+    assert len(calls) == (8 if as_scan else 5)  # two scans of four
+
+
+@pytest.mark.parametrize("length", [1, 6, 7, 17])
+def test_short_scans_stop_at_the_very_step_and_keep_its_values(length):
+    def count_down(x):
+        return run(lambda x, _: (x - 1, x), x, (), lambda x, _: x <= 0, length, scanned=True)
+
+    for start in (0.0, 5.0, 30.0):
+        ran, steps = jax.jit(count_down)(start), int(min(start, length))
+        assert (ran.state, ran.steps, ran.values.shape) == (start - steps, steps, (length,))
+        assert ran.values[:steps].tolist() == [start - k for k in range(steps)]
+
+
+def test_each_of_a_batch_takes_its_own_number_of_due_steps():
+    def halved(x):
+        return while_due(lambda s: s[0] > 1, lambda s: (s[0] / 2, s[1] + 1), (x, 0))
+
+    left, steps = jax.vmap(halved)(jnp.array([0.5, 3.0, 16.0]))
+    assert (left.tolist(), steps.tolist()) == ([0.5, 0.75, 1], [0, 2, 4])

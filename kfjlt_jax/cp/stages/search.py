@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjlt_jax._jax.loop import select, where_due
+from kfjlt_jax._jax.loop import any_in_batch, select, while_due
 from kfjlt_jax._jax.programs import Method, holds
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.cp import draws
@@ -77,7 +77,7 @@ class OneRound:
         return now.trial.with_room(0)
 
     def _finished(self, now: Round, tensor: Prepared) -> Round:
-        return lax.while_loop(lambda now: now.running, lambda now: self._ran(now, tensor), now)
+        return while_due(lambda now: now.running, lambda now: self._ran(now, tensor), now)
 
     def _ran(self, now: Round, tensor: Prepared) -> Round:
         """One run, and the pruning or the verdict that follows it."""
@@ -131,11 +131,12 @@ class Rounds(OneRound):
 
     def __call__(self, state: State, tensor: Prepared) -> State:
         def one(now: Round) -> Round:
+            """It leaves a fit that has ended as it is. `_next` clears the doubt, so runs once."""
             now = self._finished(now, tensor)
-            return where_due(now.doubt, lambda: self._next(now, tensor), now)
+            return while_due(lambda now: now.doubt, lambda now: self._next(now, tensor), now)
 
         first = self._begin(state, tensor)
-        return self._end(lax.while_loop(lambda now: now.running, one, first), tensor)
+        return self._end(lax.while_loop(lambda now: any_in_batch(now.running), one, first), tensor)
 
     def apart(self, call: Callable[[Any, Any], Any], state: State) -> State:
         """The same from the host, so that seeds are compiled only for a fit that needs them."""
