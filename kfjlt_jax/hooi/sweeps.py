@@ -70,12 +70,12 @@ def search(
     Where it is all one program, the `signal` of Ctrl-C ends that.
     """
     widths = source.widths(ranks)
+    if widths == source.shape:
+        whole = source.unfolding(identities(widths), 0)
+        return _of_whole(ranks, kept, widths, whole, source.total, init)
     model, signs = drawn(source.shape, widths, kept, source.dtype, key)
     if warm := bool(init):
         model = started_from(init, model)
-    if widths == source.shape:
-        whole = source.unfolding(identities(widths), 0)
-        return _of_whole(ranks, warm, whole, source.total, model)
     route = source.route(widths)
     last = model.cut(route)[-1]
     route = (*without(route, route.index(last)), last)
@@ -105,12 +105,16 @@ def _rehearse(
     call(_move_last, ranks, route, unfolding, held.total, model, gain)
 
 
-@functools.partial(Quick, static=2)
-def _of_whole(ranks: Shape, warm: bool, whole: Unfolding, total: jax.Array, model: Model) -> Model:
-    """With no mode cut, the core is the tensor."""
-    tensor = model_from(whole, identities(model.core.shape), 0).core
-    core = coordinates(tensor, model.matrices) if warm else tensor
-    starts = [as_given] if warm else [by_hosvd, mixed]
+@functools.partial(Quick, static=3)
+def _of_whole(
+    ranks: Shape, kept: Shape, shape: Shape, whole: Unfolding, total: jax.Array, init: Bases
+) -> Model:
+    """With no mode cut, the core is the tensor, and nothing is drawn."""
+    model = model_from(whole, identities(shape), 0)
+    eyes = as_given(model.core, [k for k in range(len(shape)) if k not in kept])
+    model = started_from(init, model.with_matrices(eyes))
+    core = coordinates(model.core, model.matrices) if init else model.core
+    starts = [as_given] if init else [by_hosvd, mixed]
     return best_arranged(Model(core, model.bases), Goal(ranks, total), starts)[0]
 
 
