@@ -16,6 +16,7 @@ from kfjlt_jax.cp.general import options as general_options
 from kfjlt_jax.cp.general import solver as general_solver
 from kfjlt_jax.cp.general.data.base import Data
 from kfjlt_jax.cp.general.data.quadratic import Quadratic
+from kfjlt_jax.cp.general.doubts import warn_of_a_band
 from kfjlt_jax.cp.general.inputs import as_data, as_weights
 from kfjlt_jax.cp.general.losses import Squared
 from kfjlt_jax.cp.general.options import Rules, checked_rules
@@ -120,6 +121,8 @@ def _by_newton(
             model = as_if_alone(first, lax.stop_gradient(arrays)).cp
     if traits.gaps or not task.least_squares:
         data = task.entries()
+    if not model and traits.masked and not traits.sparse and len(options.modes.signed) > 1:
+        warn_of_a_band(*described)
     real = real_type(described)
     model, l2 = jax.tree.map(lambda x: x.astype(real), (model, l2))
     plan = general_options.make_plan(traits, rules, options, task.least_squares)

@@ -57,3 +57,14 @@ def test_a_band_is_mended_in_a_batch_beside_scattered_gaps():
     banded, scattered = (jax.tree.map(lambda x, k=k: x[k], fits.cp) for k in range(2))
     assert is_planted(banded, X, factors)
     assert error(X, scattered, masks[1]) < error(X, (None, factors), masks[1])
+
+
+def test_a_loss_on_a_band_gets_a_warning_whose_advice_finds_the_factors(recwarn):
+    X, factors = noisy_cp(SHAPE, RANK, 0.03)
+    with pytest.warns(UserWarning, match="init=kf.cp_als") as caught:
+        kf.cp_als(KEY, X, RANK, mask=BAND, loss="huber")
+    assert caught[0].filename == __file__
+    kf.cp_als(KEY, X, RANK, mask=CHANCE < 0.5, loss="huber")
+    start = kf.cp_als(KEY, X, RANK, mask=BAND)
+    assert is_planted(kf.cp_als(KEY, X, RANK, mask=BAND, loss="huber", init=start).cp, X, factors)
+    assert not recwarn

@@ -159,7 +159,8 @@ def test_a_spike_behind_a_mask_does_not_spread_over_the_gaps(seed):
     assert match(fit.cp.factors, problem.factors) > 0.98
 
 
-@pytest.mark.parametrize("seed", [144, pytest.param(109, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [144, 109])
 def test_components_that_share_a_spike_and_differ_in_the_gaps_are_not_taken_for_real_data(seed):
     problem = family.problem(seed, [((130, 128, 127), 0.5, False)], ["spike"])
     fit = kf.cp_als(jax.random.key(seed), problem.X, problem.rank, mask=problem.mask)
