@@ -28,6 +28,7 @@ from kfjlt_jax.multilinear.modes import padded, products_of_others, stack, unsta
 
 # In roundings of the whole model, the error of a component's part of the Hessian.
 _ROUNDINGS = 8
+_NEGLIGIBLE = 2**14  # entries that are not worth saving
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +61,8 @@ class Neighbourhood:
     def hessian(self) -> Map:
         """With its term in the residual. Gauss–Newton alone is a fifth off on real data."""
         tensor, factors, stand_in = self.tensor, self.factors, None
-        small = pairs.pairs_size(tensor.shape, factors.shape[1]) <= math.prod(tensor.shape)
+        room = max(math.prod(tensor.shape), _NEGLIGIBLE)
+        small = pairs.pairs_size(tensor.shape, factors.shape[1]) <= room
         if small and type(tensor) is Dense and not tensor.sharded:
             second = pairs.pairs(tensor.values, unstack(factors.conj(), tensor.shape))
 
