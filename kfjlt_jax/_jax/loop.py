@@ -118,17 +118,18 @@ def _loop(
     lengths = (length,) if length <= _BLOCK else (-(-length // _BLOCK), _BLOCK)
     dtype = next(jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(state) if _is_floating(x))
 
-    def guarded(state: Any, data: Any) -> tuple[Any, jax.Array]:
-        new, value = step(state, data)
-        return select(_given_any(running(state, data)), new, state), value
+    def guarded(state: Any, data: Any, first: bool = False, tested: bool = True) -> Any:
+        """One step, kept where it is due. A test may have shown that it is due somewhere."""
+        (new, value), due = step(state, data), running(state, data)
+        new = select(_given_any(due) if tested else due, new, state)
+        if first and report:
+            report(new)
+        return new, value
 
     def forward(lengths: tuple[int, ...], state: Any, data: Any, first: bool = False) -> Any:
         """The last state, the values, and the state before each of the outermost steps."""
         if not lengths:
-            new, value = guarded(state, data)
-            if first and report:
-                report(new)
-            return new, value, None
+            return *guarded(state, data, first), None
 
         def body(state: Any, _: None) -> Any:
             new, values = lax.cond(
@@ -186,11 +187,7 @@ def _loop(
         stride, count = chunk_size(length, _STRIDE) if scanned else 1, math.prod(lengths)
 
         def once(state: Any, _: None) -> tuple[Any, jax.Array]:
-            (new, value), due = step(state, data), running(state, data)
-            new = select(due if scanned else _given_any(due), new, state)
-            if report:
-                report(new)
-            return new, value
+            return guarded(state, data, first=True, tested=not scanned)
 
         def body(carry: Any) -> Any:
             state, values, done = carry
