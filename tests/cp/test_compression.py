@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import kfjlt_jax as kf
-from kfjlt_jax.transforms.matrices import entries
+from kfjlt_jax.transforms.matrices import _angle, entries
 from tests.cp.reference import KEY, RANK, best_error, error, gaussian, noisy_cp
 
 
@@ -53,6 +53,9 @@ def test_blocks_in_any_order_add_up_to_the_kfjlt(shape, cuts, dtype):
 def test_phases_do_not_overflow_in_a_huge_tensor():
     for n in (7, 65537, 2**31 - 1):
         a, b = np.random.default_rng(0).integers(n // 2, n, (2, 50))
+        with jax.enable_x64(True):
+            angles = _angle(jnp.uint32(a), jnp.uint32(b), n, np.float64)
+        np.testing.assert_array_equal(np.rint(np.asarray(angles) * n / (2 * np.pi)), a * b % n)
         waves = entries("dft", jnp.asarray(a), jnp.asarray(b), n, np.float32)
         np.testing.assert_allclose(waves, np.exp(-2j * np.pi * (a * b % n / n)), atol=2e-6)
     n, at = 10**6, (999_999, 765_432, 876_543)
