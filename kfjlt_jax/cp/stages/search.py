@@ -188,7 +188,9 @@ class Rounds(OneRound):
         seeds = tuple(jnp.abs(s) if k in self.nonnegative else s for k, s in enumerate(seeds))
         # If the last seed is noise, the data is not what the first spares took it for.
         refuted = (best.found > 0) & (worths[-1] < _STRUCTURE * white)
-        running = hopeful & (worths.max() > jnp.maximum(now.bar, noise)) & ~refuted
+        # Where the sweeps ran out, the residual also holds what they had still to fit.
+        unfitted = jnp.where(best.cut_short, best.remaining, 0)
+        running = hopeful & (worths.max() > jnp.maximum(now.bar, noise + unfitted)) & ~refuted
         best = best._replace(found=jnp.where(refuted, 0, best.found))
         first_free = jnp.where(running, best.rank, len(best.model.weights))
         grown = _grown(best.model, first_free, worths, seeds)

@@ -20,7 +20,7 @@ from kfjlt_jax.cp.sweep.stopping import HEAD_START, Progress, Rule, Watch, new_w
 from kfjlt_jax.cp.targets.base import Target, relative
 from kfjlt_jax.multilinear.modes import Factors, replaced
 
-_MOST_MOMENTUM = 0.9
+_MOST_MOMENTUM = 0.97
 # The sweeps that it takes an oscillation to die down.
 _REST = 8
 # An exact sweep that raises the error by this share overshot; less may be rounding.
