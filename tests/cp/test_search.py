@@ -159,6 +159,14 @@ def test_a_spike_behind_a_mask_does_not_spread_over_the_gaps(seed):
     assert match(fit.cp.factors, problem.factors) > 0.98
 
 
+def test_a_spike_does_not_move_into_the_gaps_to_fit_noise():
+    """At the least squared error it has, and these matches are 0.68 to 0.86."""
+    for seed in (7004, 7022, 7031, 7036, 7065):
+        problem = family.problem(seed, [((40, 50, 30), 0.5, False)], ["spike"])
+        fit = kf.cp_als(jax.random.key(seed), problem.X, problem.rank, mask=problem.mask)
+        assert match(fit.cp.factors, problem.factors) > 0.96
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [144, 109])
 def test_components_that_share_a_spike_and_differ_in_the_gaps_are_not_taken_for_real_data(seed):
@@ -205,6 +213,15 @@ def test_components_do_not_run_apart_at_a_rank_above_the_modes_lengths():
     """Without the restraint they cancel 7-fold to 12-fold."""
     X = np.float32(gaussian(np.random.default_rng(0), (24, 24, 3, 3)))
     assert all(kf.cp_als(key, X, 48).cancellation < 6 for key in jax.random.split(KEY, 4))
+
+
+def test_a_fit_that_ran_out_of_sweeps_starts_no_round_on_what_they_left(monkeypatch):
+    searches, holds = [], search.holds
+    monkeypatch.setattr(search, "holds", lambda flag: searches.append(holds(flag)) or holds(flag))
+    X = pines()[:24, :24, :90:10].reshape(24, 24, 3, 3)
+    for key in jax.random.split(KEY, 4):
+        assert kf.cp_als(key, X, 48, max_sweeps=100).status == kf.Status.MAX_SWEEPS
+    assert sum(searches) == 4  # each looks at its residual, and no further
 
 
 def test_components_that_truly_cancel_end_at_the_unpenalised_optimum():

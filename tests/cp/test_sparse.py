@@ -267,6 +267,20 @@ def test_stored_entries_predict_the_others(mean, count):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_slices_with_few_ratings_do_not_fit_their_noise():
+    """Left to do so, they bring the match down to 0.86."""
+    rng, shape = np.random.default_rng(0), (1500, 400, 20)
+    factors = [rng.standard_normal((n, 5)) + 0.5 for n in shape]
+    odds = [1 / (np.arange(n) + 20) for n in shape]
+    drawn = np.stack([rng.choice(len(p), 120_000, p=p / p.sum()) for p in odds], 1)
+    indices = rng.permutation(np.unique(drawn, axis=0))[5000:65_000]
+    values = np.prod([f[i] for f, i in zip(factors, indices.T, strict=True)], axis=0).sum(1)
+    x = kf.Sparse(indices, values + 0.3 * values.std() * rng.standard_normal(60_000), shape)
+    for key in jax.random.split(KEY, 3):
+        assert match(kf.cp_als(key, x, 5, mask="stored").cp.factors, factors) > 0.93
+
+
 def test_a_stored_zero_is_observed_and_padding_is_not():
     X, factors = noisy_cp()
     seen = np.random.default_rng(0).random(SHAPE) < 0.3

@@ -83,13 +83,16 @@ class OneRound:
         """One run, and the pruning or the verdict that follows it."""
         state, whole = now.trial, tensor.exact
         present = state.model.live.sum(dtype=jnp.int32) > state.rank
-        level = jnp.sqrt(whole.noise.pull + self.blur + jnp.zeros_like(state.error))
+        blur = jnp.full_like(state.error, self.blur)
+        level, term = jnp.sqrt(whole.noise.pull + blur), whole.noise.term + blur
         rival = now.best.objective**2 - (whole.noise.term / 2 - _UNSURE) * now.best.error**2
         rival = jnp.where(now.number > 0, (rival + whole.noise.rounding) * whole.total, jnp.inf)
-        spares = Spares(now.running, present, state.rank, level, now.dropped, now.tolerance, rival)
+        spares = Spares(
+            now.running, present, state.rank, level, term, now.dropped, now.tolerance, rival
+        )
         state = self.run(state, tensor, spares)
 
-        noise = (whole.noise.term + self.blur) * state.error**2 + whole.noise.rounding
+        noise = term * state.error**2 + whole.noise.rounding
         noise, coverage = noise * whole.total, whole.coverage(state.model.factors)
         faint = jnp.where(now.wary | bool(self.blur), jnp.inf, noise)  # a sample blurs the lesser
         model, worth, costs = pruned(state.model, state.rank, coverage, faint)

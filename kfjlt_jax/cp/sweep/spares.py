@@ -25,6 +25,8 @@ _HOLD = 4
 # The restraint starts at this many times the noise's own ridge, and is a quarter of that after so
 # many sweeps for each component.
 _FIRST_RESTRAINT, _FADED = 16, 1 / 16
+# In strongest terms of the noise. More would shrink entries that are large but seldom observed.
+_DETERMINED = 2
 
 
 class Spares(NamedTuple):
@@ -34,6 +36,7 @@ class Spares(NamedTuple):
     present: jax.Array
     rank: jax.Array
     level: jax.Array  # μ
+    noise: jax.Array  # the share of a squared error that the noise's strongest term would hold
     dropped: jax.Array  # the squared error that pruning has just added
     tolerance: jax.Array  # the squared error that the run may leave to be gained
     rival: jax.Array  # the squared error that it must come under, to be of any use
@@ -57,6 +60,16 @@ class Spares(NamedTuple):
         cancelled = jnp.maximum(safe_divide(apart - 2 * model_squares(model), apart), 0)
         first = _FIRST_RESTRAINT * rank * (self.level * error) ** 2
         return cancelled * first / (1 + sweeps.astype(rank.dtype) / (_FADED * rank)) ** 2
+
+    def floor(self, weights: jax.Array, residual_norm: jax.Array) -> jax.Array:
+        """For each component, the least curvature at which the data determines one of its entries.
+
+        With less, the entry could grow as large as the whole component at no more cost than fitting
+        noise gains, and the component would move into the gaps of a mask. Spares start with no
+        weight, so while they are present there is no floor, and the penalty does that work.
+        """
+        floor = safe_divide(_DETERMINED * self.noise * residual_norm**2, weights**2)
+        return jnp.where(self.present, 0, floor)
 
     def proximal(self, weights: jax.Array, decrease: jax.Array) -> jax.Array:
         """Damping for each component, while the sweeps gain more than it weighs.

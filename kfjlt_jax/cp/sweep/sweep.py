@@ -107,6 +107,7 @@ class Damping(NamedTuple):
     The `ridge` penalises the rows, and `proximal` their change. `scarce_ridge` and `sampled` do the
     same in units of the equations' `scarcity`. Behind a mask some unknowns are barely determined,
     and would run off to fit noise: their curvature is raised to a share `faint` of the others'.
+    That only slows them. The part of it below the `floor` is a ridge too, which holds them.
     """
 
     step: jax.Array | float = 1.0
@@ -115,6 +116,7 @@ class Damping(NamedTuple):
     scarce_ridge: jax.Array | float = 0.0
     sampled: float = 0.0
     faint: jax.Array | float = 0.0
+    floor: jax.Array | float = 0.0
 
 
 def update_modes(
@@ -127,6 +129,7 @@ def update_modes(
         equations = problem.target.equations(factors, mode, seed)
         ridge = problem.l2 + damping.ridge + damping.scarce_ridge * equations.scarcity
         proximal = damping.proximal + damping.sampled * (equations.scarcity + rounding)
+        ridge = equations.steadying(ridge, damping.faint, damping.floor)
         proximal = equations.steadying(proximal, damping.faint)
         rows, bounded = scaled(factors[mode], weights[:, None]), mode in modes.nonnegative
         rows, gain = solve(equations.with_ridge(ridge), rows, damping.step, proximal, bounded)
@@ -256,8 +259,9 @@ class Sweep:
             if self.warm_up:
                 ridge += problem.spares.restraint(iterate.model, iterate.error, iterate.sweeps)
             held = problem.spares.proximal(iterate.model.weights, iterate.decrease)
+            floor = problem.spares.floor(iterate.model.weights, norm)
             damping = damping._replace(
-                proximal=damping.proximal + held, ridge=ridge, faint=iterate.error
+                proximal=damping.proximal + held, ridge=ridge, faint=iterate.error, floor=floor
             )
         return damping
 

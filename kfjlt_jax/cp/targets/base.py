@@ -22,6 +22,8 @@ from kfjlt_jax._numerics import (
 from kfjlt_jax.cp.model import Model
 from kfjlt_jax.multilinear.modes import Factors, Shape, without
 
+Level = jax.Array | float  # one number, or one for each component
+
 
 def times(matrix: jax.Array, rows: jax.Array) -> jax.Array:
     """One matrix `(R, R)`, or one for each column `(n, R, R)`, times rows `(R, n)`."""
@@ -44,13 +46,14 @@ class Equations(NamedTuple):
     def with_ridge(self, l2: jax.Array | float) -> "Equations":
         return self._replace(gram=plus_diagonal(self.gram, l2))
 
-    def steadying(self, least: jax.Array | float, share: jax.Array | float) -> jax.Array | float:
-        """The `least` damping, and what lifts each curvature to a `share` of its slice's top."""
+    def steadying(self, least: Level, share: Level, most: Level = math.inf) -> Level:
+        """The `least` damping, and what lifts each curvature to a `share` of its slice's top, or
+        to `most` if that is less."""
         if self.gram.ndim == 2:
             return least
         own = diagonal(self.gram)
-        lift = jnp.maximum(share * own.max(1, keepdims=True) - own, 0)
-        return jnp.broadcast_to(least, own.shape) + lift
+        least, most = (jnp.broadcast_to(level, own.shape) for level in (least, most))
+        return least + jnp.maximum(jnp.minimum(share * own.max(1, keepdims=True), most) - own, 0)
 
     def explained(self, rows: jax.Array) -> jax.Array:
         """How much of the data's squared norm `rows` account for."""
