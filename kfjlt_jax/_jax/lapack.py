@@ -21,6 +21,6 @@ def unbatched_on_cpu(factorise: Callable[[jax.Array], Any]) -> Callable[[jax.Arr
 
 qr = unbatched_on_cpu(lambda a: tuple(jnp.linalg.qr(a)))
 triangular_factor = unbatched_on_cpu(lambda a: jnp.linalg.qr(a, mode="r"))
-eigh = unbatched_on_cpu(lambda a: tuple(jnp.linalg.eigh(a)))
+eigh = unbatched_on_cpu(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 singular_values = unbatched_on_cpu(lambda a: jnp.linalg.svd(a, compute_uv=False))
 thin_svd = unbatched_on_cpu(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)))

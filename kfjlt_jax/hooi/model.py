@@ -13,7 +13,6 @@ from jax import lax
 from kfjlt_jax._jax import lapack
 from kfjlt_jax._jax.compiling import Quick
 from kfjlt_jax._jax.keys import for_each_key
-from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._numerics import (
     abs2,
     binary_scale,
@@ -26,7 +25,7 @@ from kfjlt_jax._numerics import (
 from kfjlt_jax.kronecker import mode_products
 from kfjlt_jax.multilinear.coordinates import Bases, Identity, Slice, all_but, identities
 from kfjlt_jax.multilinear.modes import Shape, replaced, without
-from kfjlt_jax.multilinear.subspace import orthonormal, principal, rough_principal, turned
+from kfjlt_jax.multilinear.subspace import orthonormal, principal, turned
 
 # At most. They make the rows orthonormal to rounding even where the tensor has too few directions.
 _CHOLESKY_ROUNDS = 5
@@ -83,6 +82,12 @@ class Model(NamedTuple):
     def leading(self, ranks: Shape) -> "Model":
         cut = self.with_matrices({k: basis[: ranks[k]] for k, basis in self.matrices.items()})
         return Model(self.core[tuple(map(slice, ranks))], cut.bases)
+
+
+def as_its_own(core: jax.Array, modes: Iterable[int]) -> Model:
+    """`core` as a model of itself, in which these `modes` can be turned."""
+    eyes = {k: jnp.eye(core.shape[k], dtype=core.dtype) for k in modes}
+    return Model(core, identities(core.shape)).with_matrices(eyes)
 
 
 def unfolded(tensor: jax.Array, mode: int) -> jax.Array:
@@ -194,10 +199,9 @@ def started_from(init: Bases, model: Model) -> Model:
 
 def principal_turn(core: jax.Array, mode: int) -> jax.Array:
     """What makes a mode's slices orthogonal. Only if they differ much in norm does it take care."""
-    matrix, eps = near_one(unfolded(core, mode)), float(jnp.finfo(core.dtype).eps)
+    matrix, eps = unfolded(core, mode), float(jnp.finfo(core.dtype).eps)
     energies = row_squares(matrix)
-    graded = energies.min() < eps**0.5 * energies.max()
-    return lax.cond(any_in_batch(graded), principal, rough_principal, matrix)[1]
+    return principal(matrix, energies.min() < eps**0.5 * energies.max())[1]
 
 
 def peaks(rows: jax.Array, of: jax.Array) -> jax.Array:

@@ -19,16 +19,16 @@ from kfjlt_jax._jax.interrupts import halted
 from kfjlt_jax._numerics import matmul
 from kfjlt_jax.hooi.core import (
     FINE,
-    ROUGH,
     Shed,
-    arranged,
     as_given,
     best_arranged,
     by_hosvd,
     mixed,
+    roughly_arranged,
 )
 from kfjlt_jax.hooi.model import (
     Model,
+    as_its_own,
     drawn,
     inside,
     squares,
@@ -110,9 +110,8 @@ def _of_whole(
     ranks: Shape, kept: Shape, shape: Shape, whole: Unfolding, total: jax.Array, init: Bases
 ) -> Model:
     """With no mode cut, the core is the tensor, and nothing is drawn."""
-    model = model_from(whole, identities(shape), 0)
-    eyes = as_given(model.core, [k for k in range(len(shape)) if k not in kept])
-    model = started_from(init, model.with_matrices(eyes))
+    tensor = model_from(whole, identities(shape), 0).core
+    model = started_from(init, as_its_own(tensor, [k for k in range(len(shape)) if k not in kept]))
     core = coordinates(model.core, model.matrices) if init else model.core
     starts = [as_given] if init else [by_hosvd, mixed]
     return best_arranged(Model(core, model.bases), Goal(ranks, total), starts)[0]
@@ -171,8 +170,7 @@ def _move_others(
         modes = others or [route[0]]
         if warm:
             return model_from(held.unfolding(model.bases, modes[0]), model.bases, modes[0])
-        start = _started(held, modes, signs, model)
-        return arranged(start, Goal(ranks, held.total, ROUGH), by_hosvd)[0]
+        return roughly_arranged(_started(held, modes, signs, model), ranks)
 
     model = lax.cond(number == 0, started, lambda: model)
     for mode in others:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax import lapack
+from kfjlt_jax._jax.loop import any_in_batch
 from kfjlt_jax._numerics import (
     adjoint,
     contract,
@@ -61,31 +62,26 @@ def turned(rows: jax.Array, pulled: jax.Array) -> jax.Array:
     return scaled(pulled, lax.rsqrt(squares + floor)) + faint * rows
 
 
-def _finite_gram(matrix: jax.Array) -> jax.Array:
-    """The Gram matrix with no NaN, which LAPACK is not to see."""
-    gram = gram_of(matrix)
-    return jnp.where(jnp.isfinite(gram), gram, 0)
-
-
-def principal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+def principal(matrix: jax.Array, careful: jax.Array | bool) -> tuple[jax.Array, jax.Array]:
     """The squared singular values of a wide `matrix`, descending, and its left vectors as a basis.
 
-    Only square matrices go to LAPACK, whose threads would fight XLA's over a wide one. The Gram
-    matrix is factorised with a unit diagonal, so weak rows keep their digits beside strong ones.
+    Only square matrices go to LAPACK, whose threads would fight XLA's over a wide one. Directions
+    are sorted as far as their energies differ by a rounding of the largest. To be `careful` takes
+    three times as long: the Gram matrix is factorised with a unit diagonal, so weak rows keep their
+    digits beside strong ones.
     """
-    gram = _finite_gram(matrix)
-    sizes = jnp.sqrt(diagonal(gram) + float(jnp.finfo(gram.dtype).tiny))
+    gram = gram_of(matrix)
+    gram = jnp.where(jnp.isfinite(gram), gram, 0)  # LAPACK is not to see NaN
+    careful = careful if isinstance(careful, bool) else any_in_batch(careful)
+    sizes = jnp.where(careful, jnp.sqrt(diagonal(gram) + float(jnp.finfo(gram.dtype).tiny)), 1)
     values, vectors = lapack.eigh(scaled(scaled(gram, 1 / sizes[:, None]), 1 / sizes[None]))
-    root = scaled(vectors, sizes[:, None] * jnp.sqrt(jnp.maximum(values, 0))[None])
-    vectors, values, _ = lapack.thin_svd(root)
-    return values**2, adjoint(vectors)
+    values = jnp.maximum(values, 0)
 
+    def rescaled() -> tuple[jax.Array, jax.Array]:
+        left, roots, _ = lapack.thin_svd(scaled(vectors, sizes[:, None] * jnp.sqrt(values)[None]))
+        return roots**2, adjoint(left)
 
-def rough_principal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`principal` in a third of the time. Directions are sorted only as far as their energies
-    differ by a rounding of the largest."""
-    values, vectors = lapack.eigh(_finite_gram(matrix))
-    return jnp.maximum(values[::-1], 0), adjoint(vectors)[::-1]
+    return lax.cond(careful, rescaled, lambda: (values[::-1], adjoint(vectors)[::-1]))
 
 
 def subspace_iteration(

@@ -109,7 +109,7 @@ def test_a_batch_with_a_whole_mode_and_a_start_has_the_gradient_of_differences(x
 
 
 def test_too_few_entries_for_the_unknowns_get_a_warning(recwarn):
-    X = np.float32(gaussian(np.random.default_rng(0), SHAPE))
+    X = planted()
     unknowns = np.prod(RANKS) + np.dot(RANKS, np.subtract(SHAPE, RANKS))
     order = np.random.default_rng(1).permutation(X.size).reshape(SHAPE)
     kf.tucker(KEY, X, RANKS, mask=order < 5 * unknowns)
