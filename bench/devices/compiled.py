@@ -26,6 +26,7 @@ BUDGETS = {
         "exact sweep": {"kernels": 90, "decisions": 1, "scratch": 0.25},
         "fit": {"kernels": 680, "decisions": 10, "scratch": 0.35},
         "batch": {"kernels": 300},
+        "tucker": {"kernels": 480},
         "compress": {"launches": 1000},
         "kronecker vectors": {"launches": 22, "decisions": 2},
         "kfjlt_tree, modewise, fjlt": {"launches": 160},

@@ -52,7 +52,8 @@ def mixed(model: Model, modes: Sequence[int]) -> Model:
     """By cosine transforms."""
     for mode in modes:
         p, dtype = model.core.shape[mode], model.core.dtype
-        cosines = entries("dct", *jnp.indices((p, p), sparse=True), p, model.core.real.dtype)
+        rows, columns = jnp.indices((p, p), sparse=True)
+        cosines = entries("dct", rows, columns, p, model.core.real.dtype)
         model = model.rotated(mode, (cosines / p**0.5).astype(dtype))
     return model
 

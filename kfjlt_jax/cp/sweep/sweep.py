@@ -129,10 +129,10 @@ def update_modes(
         equations = problem.target.equations(factors, mode, seed)
         ridge = problem.l2 + damping.ridge + damping.scarce_ridge * equations.scarcity
         proximal = damping.proximal + damping.sampled * (equations.scarcity + rounding)
-        ridge = equations.steadying(ridge, damping.faint, damping.floor)
         proximal = equations.steadying(proximal, damping.faint)
+        held = equations.with_ridge(equations.steadying(ridge, damping.faint, damping.floor))
         rows, bounded = scaled(factors[mode], weights[:, None]), mode in modes.nonnegative
-        rows, gain = solve(equations.with_ridge(ridge), rows, damping.step, proximal, bounded)
+        rows, gain = solve(held, rows, damping.step, proximal, bounded)
         weights, directions = unit_rows(rows, model.factors[mode])
         factors, decrease = replaced(factors, mode, directions), decrease + gain
     return Update(Model(weights, factors), equations.explained(rows), decrease)
