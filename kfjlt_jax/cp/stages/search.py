@@ -166,6 +166,8 @@ class Rounds(OneRound):
         if self.masked:
             split = costs.least.min() < _SPLIT * state.found
             doubt, bar = doubt | split, jnp.where(split, jnp.minimum(bar, state.found), bar)
+        # Where the sweeps ran out, the residual also holds what they had still to fit.
+        bar = jnp.where(state.cut_short, jnp.maximum(bar, state.remaining), bar)
         ended = now._replace(bar=bar, running=jnp.zeros_like(doubt), doubt=doubt)
         return select(moving, now._replace(tolerance=tolerance), ended)
 
@@ -191,9 +193,7 @@ class Rounds(OneRound):
         seeds = tuple(jnp.abs(s) if k in self.nonnegative else s for k, s in enumerate(seeds))
         # If the last seed is noise, the data is not what the first spares took it for.
         refuted = (best.found > 0) & (worths[-1] < _STRUCTURE * white)
-        # Where the sweeps ran out, the residual also holds what they had still to fit.
-        unfitted = jnp.where(best.cut_short, best.remaining, 0)
-        running = hopeful & (worths.max() > jnp.maximum(now.bar, noise + unfitted)) & ~refuted
+        running = hopeful & (worths.max() > jnp.maximum(now.bar, noise)) & ~refuted
         best = best._replace(found=jnp.where(refuted, 0, best.found))
         first_free = jnp.where(running, best.rank, len(best.model.weights))
         grown = _grown(best.model, first_free, worths, seeds)
