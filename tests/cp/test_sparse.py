@@ -267,7 +267,6 @@ def test_stored_entries_predict_the_others(mean, count):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_slices_with_few_ratings_do_not_fit_their_noise():
     """Left to do so, they bring the match down to 0.86."""
     rng, shape = np.random.default_rng(0), (1500, 400, 20)
@@ -281,6 +280,7 @@ def test_slices_with_few_ratings_do_not_fit_their_noise():
         assert match(kf.cp_als(key, x, 5, mask="stored").cp.factors, factors) > 0.93
 
 
+@pytest.mark.slow
 def test_a_stored_zero_is_observed_and_padding_is_not():
     X, factors = noisy_cp()
     seen = np.random.default_rng(0).random(SHAPE) < 0.3
