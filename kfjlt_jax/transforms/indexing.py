@@ -39,8 +39,9 @@ def add_at(x: jax.Array, rows: Arrays, shape: Sequence[int], columns: bool = Fal
         return at_once(x)
 
     def in_groups(x: jax.Array) -> jax.Array:
-        vectors = x.reshape(count, *rows[0].shape)
-        sums = jax.lax.map(at_once, vectors, batch_size=chunk_size(count, most))
+        vectors, size = x.reshape(count, *rows[0].shape), chunk_size(count, most)
+        # XLA would copy all of `x`, only to move an axis of length 1.
+        sums = jax.lax.map(at_once, vectors, batch_size=size if size > 1 else None)
         return sums.reshape(*batch, *shape)
 
     return by_platform(x, cpu=in_groups, accelerator=at_once)

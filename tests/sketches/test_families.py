@@ -60,6 +60,13 @@ def test_memory_does_not_grow_as_the_matrix(maker):
     assert gradient.lower(x).compile().memory_analysis().temp_size_in_bytes < 20 * 4 * x.size
 
 
+@pytest.mark.usefixtures("cpu")
+def test_count_sketch_forms_a_batch_of_kronecker_vectors_once():
+    S, x = kf.count_sketch(KEY, (32, 32, 32), 512), kf.Kron(list(normal(3, 64, 32)))
+    compiled = jax.jit(lambda S, x: S(x)).lower(S, x).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1.25 * 4 * 64 * 32**3
+
+
 def test_fast_modewise_keeps_structure():
     S = kf.modewise(KEY, (5, 3), (2, 4), kind="hadamard")
     factors, weights = [normal(5, 2), normal(3, 2)], normal(2)
