@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from kfjlt_jax._numerics import abs2, matmul
 from kfjlt_jax.hooi.model import (
     Model,
     as_its_own,
+    leading_block,
     left_out,
     lost_by_pythagoras,
     slice_energies,
@@ -67,7 +69,7 @@ def _step(
     model: Model, ranks: Shape, mode: int, careful: jax.Array | bool
 ) -> tuple[Shed, jax.Array]:
     """The model with a mode's best directions first, and the energies of them all."""
-    seen = model.core[replaced(tuple(map(slice, ranks)), mode, slice(None))]
+    seen = leading_block(model.core, replaced(ranks, mode, model.core.shape[mode]))
     energies, turn = principal(unfolded(seen, mode), careful)
     # As a difference of two norms the gain would cancel.
     moved, rank = energies[:, None] * abs2(turn), ranks[mode]
@@ -103,8 +105,14 @@ def _arranged(model: Model, goal: Goal) -> Shed:
         return (model, gained + gain, exact | unsure), done
 
     # An error that subtraction can tell is far above the roundings of the strongest direction.
-    exact = lost_by_pythagoras(model.leading(ranks).core, total)[1]
+    exact = lost_by_pythagoras(leading_block(model.core, ranks), total)[1]
     return repeat(sweep, (model, jnp.zeros_like(total), exact), _MOST_SWEEPS)[:2]
+
+
+class _Best(NamedTuple):
+    model: Model
+    gained: jax.Array  # the squared error that was shed on the way to it
+    left: jax.Array  # the squared norm that its leading block leaves out
 
 
 def best_arranged(
@@ -121,21 +129,21 @@ def best_arranged(
         return model, nothing
     tiny = not model.cut(range(core.ndim)) and core.size <= TINY
     own_goal = goal._replace(accuracy=finest(core.dtype)) if tiny else goal
-    State = tuple[Model, jax.Array, jax.Array]  # with the squared norm that it leaves out
 
-    def attempt(best: State, number: jax.Array) -> tuple[State, jax.Array]:
+    def attempt(best: _Best, number: jax.Array) -> tuple[_Best, jax.Array]:
         # The first mode needs no start: a sweep begins by replacing it.
-        turned = [functools.partial(start, best[0], modes[1:]) for start in starts]
+        turned = [functools.partial(start, best.model, modes[1:]) for start in starts]
         found, own = _arranged(lax.switch(number, turned), own_goal)
         left = left_out(found.core, ranks)
-        first, lead = number == 0, best[2] - left
+        first, lead = number == 0, best.left - left
         wins = first | ~goal._replace(accuracy=FINE).is_met(found.core, lead)
         spare = jnp.concatenate([slice_energies(found.core, k)[ranks[k] :] for k in modes])
         settled = goal._replace(accuracy=_STAKE).is_met(found.core, spare.max())
-        return select(wins, (found, best[1] + jnp.where(first, own, lead), left), best), settled
+        gained = best.gained + jnp.where(first, own, lead)
+        return select(wins, _Best(found, gained, left), best), settled
 
     # The bases may be long, so they are turned once, at the end.
-    first = as_its_own(core, modes)
-    turns, gained, _ = repeat(attempt, (first, nothing, nothing), len(starts))
+    unturned = _Best(as_its_own(core, modes), nothing, nothing)
+    turns, gained, _ = repeat(attempt, unturned, len(starts))
     bases = {k: matmul(turns.bases[k], model.bases[k]) for k in modes}
     return Model(turns.core, model.with_matrices(bases).bases), gained

@@ -81,7 +81,7 @@ class Model(NamedTuple):
 
     def leading(self, ranks: Shape) -> "Model":
         cut = self.with_matrices({k: basis[: ranks[k]] for k, basis in self.matrices.items()})
-        return Model(self.core[tuple(map(slice, ranks))], cut.bases)
+        return Model(leading_block(self.core, ranks), cut.bases)
 
 
 def as_its_own(core: jax.Array, modes: Iterable[int]) -> Model:
@@ -108,6 +108,10 @@ def lost_by_pythagoras(core: jax.Array, total: jax.Array) -> tuple[jax.Array, ja
     large = energies > total / 256  # in one sum with these, the smallest would be rounded away
     lost = (total - jnp.where(large, energies, 0).sum()) - jnp.where(large, 0, energies).sum()
     return lost, lost < PYTHAGORAS * float(jnp.finfo(total.dtype).eps) * total
+
+
+def leading_block(core: jax.Array, ranks: Shape) -> jax.Array:
+    return core[tuple(map(slice, ranks))]
 
 
 def inside(widths: Shape, ranks: Shape) -> jax.Array:

@@ -10,7 +10,7 @@ from jax import lax
 
 from kfjlt_jax._jax.compiling import staged
 from kfjlt_jax._numerics import safe_divide
-from kfjlt_jax.hooi.model import left_out, lost_by_pythagoras, slice_energies
+from kfjlt_jax.hooi.model import leading_block, left_out, lost_by_pythagoras, slice_energies
 from kfjlt_jax.multilinear.modes import Shape
 
 # The share of the squared error that may be forecast to be left: 0.75% of the error.
@@ -29,7 +29,7 @@ class Goal(NamedTuple):
 
     def is_met(self, core: jax.Array, left: jax.Array) -> jax.Array:
         """`allows`, for the model that leads a wider `core`."""
-        return self.allows(core[tuple(map(slice, self.ranks))], left_out(core, self.ranks), left)
+        return self.allows(leading_block(core, self.ranks), left_out(core, self.ranks), left)
 
     def allows(self, kept: jax.Array, spare: jax.Array, left: jax.Array) -> jax.Array:
         """`tolerates`, for a model whose coordinates are `kept`. Where subtraction leaves few
