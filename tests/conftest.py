@@ -41,6 +41,21 @@ def cpu():
 
 
 @pytest.fixture
+def scratch(cpu):
+    """The bytes that a function needs on a CPU under a user's `jit`, which has none of the `FLAGS`.
+
+    The emitters that they turn off choose other layouts, and so make other copies.
+    """
+    options = {"xla_cpu_use_fusion_emitters": True} if len(FLAGS) > 1 else None
+
+    def measured(function, *arguments):
+        compiled = jax.jit(function).lower(*arguments).compile(options)
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    return measured
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -157,8 +157,7 @@ def test_gradients_are_finite_at_degenerate_points(options, given):
             assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
 
 
-@pytest.mark.usefixtures("cpu")
-def test_ten_times_the_sweeps_add_less_than_one_tensor_to_a_gradient():
+def test_ten_times_the_sweeps_add_less_than_one_tensor_to_a_gradient(scratch):
     X = jax.ShapeDtypeStruct((80, 80, 80), np.float32)
 
     def memory(sweeps):
@@ -166,7 +165,7 @@ def test_ten_times_the_sweeps_add_less_than_one_tensor_to_a_gradient():
             options = {"sketch": "kfjlt", "init": "random", "polish": 0, "gradient": "unrolled"}
             return kf.cp_als(KEY, X, 4, max_sweeps=sweeps, **options).rel_error
 
-        return jax.jit(jax.grad(loss)).lower(X).compile().memory_analysis().temp_size_in_bytes
+        return scratch(jax.grad(loss), X)
 
     assert memory(400) - memory(40) < 4 * X.size
 

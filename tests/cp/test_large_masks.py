@@ -80,11 +80,9 @@ def test_passes_by_chunks_are_numpys(shape):
     assert float(share) == pytest.approx(mask.mean(), rel=1e-6)
 
 
-@pytest.mark.usefixtures("cpu")
-def test_the_fit_holds_less_than_one_copy_of_the_tensor():
+def test_the_fit_holds_less_than_one_copy_of_the_tensor(scratch):
     X, mask = (jax.ShapeDtypeStruct((300, 300, 300), dtype) for dtype in (np.float32, bool))
-    compiled = jax.jit(lambda X, mask: kf.cp_als(KEY, X, 10, mask=mask)).lower(X, mask).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 4 * X.size
+    assert scratch(lambda X, mask: kf.cp_als(KEY, X, 10, mask=mask), X, mask) < 4 * X.size
 
 
 def test_the_gradient_of_the_squared_error_is_the_observed_residual():

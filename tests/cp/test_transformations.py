@@ -116,11 +116,9 @@ def test_a_sketched_sweep_reads_only_its_fibres():
         ((1300, 1300, 1300), "leverage", 0.3),
     ],
 )
-@pytest.mark.usefixtures("cpu")
-def test_memory_beyond_the_tensor(shape, sketch, limit):
+def test_memory_beyond_the_tensor(shape, sketch, limit, scratch):
     X = jax.ShapeDtypeStruct(shape, np.float32)
-    compiled = jax.jit(lambda X: kf.cp_als(KEY, X, 10, sketch=sketch)).lower(X).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes <= limit * 4 * X.size
+    assert scratch(lambda X: kf.cp_als(KEY, X, 10, sketch=sketch), X) <= limit * 4 * X.size
 
 
 def test_own_loop_over_the_public_sweep_is_cp_als():

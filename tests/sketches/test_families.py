@@ -52,19 +52,16 @@ def test_rows_made_in_chunks_are_the_same_matrix(maker, monkeypatch):
 
 
 @pytest.mark.parametrize("maker", [kf.trp, kf.random_projection])
-@pytest.mark.usefixtures("cpu")
-def test_memory_does_not_grow_as_the_matrix(maker):
+def test_memory_does_not_grow_as_the_matrix(maker, scratch):
     shape, m = (100, 100, 100), 2000
     x = jax.ShapeDtypeStruct(shape, np.float32)
-    gradient = jax.jit(jax.grad(lambda x: jnp.sum(maker(KEY, shape, m)(x) ** 2)))
-    assert gradient.lower(x).compile().memory_analysis().temp_size_in_bytes < 20 * 4 * x.size
+    gradient = jax.grad(lambda x: jnp.sum(maker(KEY, shape, m)(x) ** 2))
+    assert scratch(gradient, x) < 20 * 4 * x.size
 
 
-@pytest.mark.usefixtures("cpu")
-def test_count_sketch_forms_a_batch_of_kronecker_vectors_once():
+def test_count_sketch_forms_a_batch_of_kronecker_vectors_once(scratch):
     S, x = kf.count_sketch(KEY, (32, 32, 32), 512), kf.Kron(list(normal(3, 64, 32)))
-    compiled = jax.jit(lambda S, x: S(x)).lower(S, x).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 1.25 * 4 * 64 * 32**3
+    assert scratch(lambda S, x: S(x), S, x) < 1.25 * 4 * 64 * 32**3
 
 
 def test_fast_modewise_keeps_structure():

@@ -64,16 +64,14 @@ def test_runs_of_rows_that_are_part_of_the_matrix_are_those_of_a_dense_input(mon
 
 
 @pytest.mark.parametrize("maker", [kf.kfjlt, kf.fjlt, kf.count_sketch, kf.random_projection])
-@pytest.mark.usefixtures("cpu")
-def test_a_gradient_holds_neither_the_batch_nor_all_the_columns(maker):
+def test_a_gradient_holds_neither_the_batch_nor_all_the_columns(maker, scratch):
     shape, count, m = (500, 300, 400), 200_000, 500
 
     def loss(values, indices):
         return jnp.sum(maker(KEY, shape[1:], m)(kf.Sparse(indices, values, shape)) ** 2)
 
-    program = jax.jit(jax.grad(loss)).lower(normal(count), np.int32(scattered(shape, count)))
     # The batch would take 240 MB, and the columns 400 MB.
-    assert program.compile().memory_analysis().temp_size_in_bytes < 80e6
+    assert scratch(jax.grad(loss), normal(count), np.int32(scattered(shape, count))) < 80e6
 
 
 @pytest.mark.parametrize("maker", [kf.trp, kf.tensor_sketch])

@@ -170,11 +170,9 @@ def test_fit_and_gradient_lower_for_accelerators(sparse):
     ],
     ids=str,
 )
-@pytest.mark.usefixtures("cpu")
-def test_the_compiled_fit_needs_less_than_half_the_tensor(shape, ranks):
+def test_the_compiled_fit_needs_less_than_half_the_tensor(shape, ranks, scratch):
     X = jax.ShapeDtypeStruct(shape, np.float32)
-    compiled = jax.jit(lambda X: kf.tucker(KEY, X, ranks)).lower(X).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 4 * X.size / 2
+    assert scratch(lambda X: kf.tucker(KEY, X, ranks), X) < 4 * X.size / 2
 
 
 @pytest.mark.parametrize("cases", ["few", pytest.param("rest", marks=pytest.mark.slow)])
