@@ -14,8 +14,6 @@ from kfjlt_jax._dot import dot
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 Axis = int | tuple[int, ...] | None
-# Work on a factor with more indices than this takes time worth compiling for.
-_LONG = 4096
 
 
 def matmul(a: Any, b: Any) -> jax.Array:
@@ -76,15 +74,8 @@ def gram_of(a: jax.Array, b: jax.Array | None = None) -> jax.Array:
 
 
 def row_dots(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Re Σ conj(a) · b along each of a few rows.
-
-    As the diagonal of a product this compiles to one kernel for every length of row. A sum
-    compiles to three for each length, and kernels are what a solver's compile time goes on. Only
-    long rows repay them.
-    """
-    if a.shape[-1] > _LONG:
-        return jnp.sum((a.conj() * b).real, axis=-1)
-    return diagonal(gram_of(a, b))
+    """Re Σ conj(a) · b along each row."""
+    return jnp.sum((a.conj() * b).real, axis=-1)
 
 
 def row_squares(rows: jax.Array) -> jax.Array:

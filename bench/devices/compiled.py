@@ -22,11 +22,11 @@ from bench.devices.sizes import KEY, SIZES
 # The most that a program may cost. These are the calls that `--quick` compiles.
 BUDGETS = {
     "h100": {
-        "sketched sweep": {"launches": 85, "decisions": 0},
-        "exact sweep": {"kernels": 90, "decisions": 1, "scratch": 0.25},
-        "fit": {"kernels": 680, "decisions": 10, "scratch": 0.35},
+        "sketched sweep": {"launches": 80, "decisions": 0},
+        "exact sweep": {"kernels": 85, "decisions": 1, "scratch": 0.25},
+        "fit": {"kernels": 660, "decisions": 10, "scratch": 0.35},
         "batch": {"kernels": 300},
-        "tucker": {"kernels": 480},
+        "tucker": {"kernels": 470},
         "compress": {"launches": 1000},
         "kronecker vectors": {"launches": 22, "decisions": 2},
         "kfjlt_tree, modewise, fjlt": {"launches": 160},

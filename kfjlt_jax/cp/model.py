@@ -9,7 +9,15 @@ import numpy as np
 from jax import lax
 
 from kfjlt_jax._jax.export import tagged
-from kfjlt_jax._numerics import abs2, contract, row_squares, safe_divide, safe_norm, scaled
+from kfjlt_jax._numerics import (
+    abs2,
+    contract,
+    row_squares,
+    safe_divide,
+    safe_norm,
+    safe_sqrt,
+    scaled,
+)
 from kfjlt_jax.multilinear.modes import Factors, padded, replaced, stack, unstack
 from kfjlt_jax.structured import CP
 
@@ -51,11 +59,9 @@ def unit_rows(rows: jax.Array, fallback: jax.Array) -> tuple[jax.Array, jax.Arra
     # Such a row is rounding error, and the derivative of its direction could overflow.
     info = jnp.finfo(squares.dtype)
     floor = float(info.eps) ** 2 * squares.max(-1, keepdims=True) + float(info.tiny) ** 0.5
-    norms = jnp.sqrt(jnp.where(squares < floor, 1, squares))
-    directions = jnp.where(
-        (squares < floor)[..., None], fallback, scaled(rows, 1 / norms[..., None])
-    )
-    return jnp.where(squares < floor, 0, norms), directions
+    norms = safe_sqrt(jnp.where(squares < floor, 0, squares))
+    sizes = norms[..., None]
+    return norms, jnp.where(sizes == 0, fallback, scaled(rows, 1 / jnp.where(sizes == 0, 1, sizes)))
 
 
 def phase(x: jax.Array) -> jax.Array:

@@ -15,7 +15,15 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from kfjlt_jax._numerics import diagonal, eigenvector_turn, gram_of, matmul, safe_divide, scaled
+from kfjlt_jax._numerics import (
+    diagonal,
+    eigenvector_turn,
+    gram_of,
+    matmul,
+    row_squares,
+    safe_divide,
+    scaled,
+)
 from kfjlt_jax.hooi.finder import as_tucker
 from kfjlt_jax.hooi.masked import Gapped
 from kfjlt_jax.hooi.model import Model, peaks, squares, unfolded
@@ -162,7 +170,7 @@ def _turn(model: Model, core_dot: jax.Array, move: jax.Array, mode: int) -> jax.
     eps, basis = float(jnp.finfo(move.dtype).eps), model.bases[mode]
     slices = unfolded(model.core, mode)
     change = gram_of(slices, unfolded(core_dot, mode))
-    values = diagonal(gram_of(slices))
+    values = row_squares(slices)
     gaps, sums = values[:, None] - values[None], values[:, None] + values[None]
     tied = jnp.abs(gaps) <= eps**0.5 * sums + (_FAINT * eps) ** 2 * values[0]
     turn = eigenvector_turn(change, gaps, tied)

@@ -109,11 +109,11 @@ def test_a_sketched_sweep_reads_only_its_fibres():
     [
         ((400, 400, 400), "kfjlt", 0.3),
         ((16,) * 6, "kfjlt", 2.2),
-        ((512, 3, 3, 512), "kfjlt", 2.2),
-        ((400, 400, 400), "leverage", 0.3),
+        pytest.param((512, 3, 3, 512), "kfjlt", 2.2, marks=pytest.mark.slow),
+        pytest.param((400, 400, 400), "leverage", 0.3, marks=pytest.mark.slow),
         ((90, 90, 90, 90), "leverage", 0.3),
-        ((100, 200, 200, 3), "leverage", 0.3),
-        ((1300, 1300, 1300), "leverage", 0.3),
+        pytest.param((100, 200, 200, 3), "leverage", 0.3, marks=pytest.mark.slow),
+        pytest.param((1300, 1300, 1300), "leverage", 0.3, marks=pytest.mark.slow),
     ],
 )
 def test_memory_beyond_the_tensor(shape, sketch, limit, scratch):
