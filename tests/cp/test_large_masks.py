@@ -7,6 +7,7 @@ import pytest
 
 import kfjlt_jax as kf
 from bench.workloads import khatri_rao
+from kfjlt_jax.cp.targets.masked import slice_grams
 from kfjlt_jax.multilinear.chunks import is_chunked, lazy_mttkrp
 from kfjlt_jax.multilinear.observed import Observed, scale_total_and_share
 from tests.cp.reference import KEY, als, dense, error, gaussian, noisy_cp
@@ -95,3 +96,27 @@ def test_the_gradient_of_the_squared_error_is_the_observed_residual():
     expected = mask * (X - dense(*als(X, factors, 5, mask)))
     gap = np.asarray(jax.grad(squared_error)(X)) - expected
     assert np.linalg.norm(gap) < 0.01 * np.linalg.norm(expected)
+
+
+@pytest.mark.usefixtures("cpu")
+def test_two_modes_share_their_pass_over_the_mask():
+    """A pass is a loop over chunks, which carries a row for each of the 15 pairs of components."""
+    X, mask = (jax.ShapeDtypeStruct(SHAPE, dtype) for dtype in (np.float32, bool))
+
+    def fit(X, mask):
+        return kf.cp_als(KEY, X, 5, mask=mask, sketch="exact", init="random", search=False)
+
+    lines = jax.jit(fit).lower(X, mask).compile().as_text().splitlines()
+    assert sum(" while(" in line and "f32[15," in line for line in lines) == 2
+
+
+def test_gram_matrices_of_a_high_rank_are_numpys_though_they_take_several_passes():
+    rng, shape, rank = np.random.default_rng(0), (2, 3, 40_000), 30
+    mask, factors = rng.random(shape) < 0.5, [gaussian(rng, (n, rank)) for n in shape]
+    observed = Observed(jnp.ones((), np.float32), jnp.asarray(mask))
+    rows = tuple(jnp.asarray(f.T) for f in factors)
+    found = slice_grams(lambda pairs: lazy_mttkrp(observed, pairs, 1, False), rows)
+    design = khatri_rao([np.float64(factors[0]), np.float64(factors[2])])
+    for j, gram in enumerate(found):
+        seen = design[mask[:, j].ravel()]
+        np.testing.assert_allclose(gram, seen.T @ seen, atol=1e-5 * len(seen))

@@ -12,6 +12,7 @@ from jax import lax
 
 from kfjlt_jax._jax.cpu import kept
 from kfjlt_jax._jax.pytrees import pytree
+from kfjlt_jax._jax.steps import map_in_steps
 from kfjlt_jax._numerics import (
     abs2,
     diagonal,
@@ -30,8 +31,11 @@ from kfjlt_jax.multilinear.modes import Factors
 from kfjlt_jax.multilinear.observed import Observed
 from kfjlt_jax.multilinear.residual import Difference
 from kfjlt_jax.tensors import dense
+from kfjlt_jax.transforms.indexing import take
 
 _SCARCE = 8  # observed entries for each unknown
+
+Pairs = tuple[Any, ...]  # two arrays of components' numbers
 
 
 @pytree
@@ -100,7 +104,7 @@ class MaskedSample(NamedTuple):
 
     def equations(self, factors: Factors) -> Equations:
         design, weights = self.whole.design(factors)
-        pairs = scaled(_upper_pairs(design.T, axis=0), weights[None])
+        pairs = scaled(_products(design.T, np.triu_indices(design.shape[1])), weights[None])
         # Without the barrier XLA takes the later transpose into the product, which is slower.
         sums = lax.optimization_barrier(matmul(pairs, self.seen.astype(pairs.dtype)))
         gram = _from_upper_pairs(sums, design.shape[1])
@@ -117,15 +121,15 @@ class MaskedSample(NamedTuple):
 def slice_grams(mttkrp: Callable[[Factors], jax.Array], factors: Factors) -> jax.Array:
     """Each slice's Gram matrix, from the `mttkrp` of a mask with products of two components."""
     rank, shape = len(factors[0]), tuple(rows.shape[1] for rows in factors)
-    if rank * (rank + 1) // 2 * max(unfolded(shape)) <= max(math.prod(shape), 2**24):
-        pairs = tuple(_upper_pairs(f, 0) for f in factors)  # one pass can take them all
-        return _from_upper_pairs(mttkrp(pairs), rank)
+    pairs, width = np.triu_indices(rank), max(unfolded(shape))
+    room = max(math.prod(shape), 2**24)
 
-    @jax.checkpoint
-    def row(r: jax.Array) -> jax.Array:
-        return mttkrp(tuple(f[r, None].conj() * f for f in factors))
+    def sums(pairs: Pairs) -> jax.Array:
+        return mttkrp(tuple(_products(rows, pairs) for rows in factors))
 
-    return jnp.moveaxis(lax.map(row, jnp.arange(rank)), -1, 0)
+    if len(pairs[0]) * width <= room:  # one pass takes them all, and other modes may share it
+        return _from_upper_pairs(sums(pairs), rank)
+    return _from_upper_pairs(map_in_steps(sums, pairs, width, max(room // 4, rank * width)), rank)
 
 
 def determined(grams: jax.Array) -> jax.Array:
@@ -143,14 +147,15 @@ def _scarcity(share: jax.Array, fibres: float, factors: Factors) -> jax.Array:
     return scarcity(share, share * fibres, jnp.sum(row_squares(factors[0]) > 0))
 
 
-def _upper_pairs(rows: jax.Array, axis: int) -> jax.Array:
-    """conj(rows[r]) * rows[s] for r ≤ s: half of the products, since the rest are conjugates."""
-    first, second = (jnp.take(rows, i, axis) for i in np.triu_indices(rows.shape[axis]))
+def _products(rows: jax.Array, pairs: Pairs) -> jax.Array:
+    """conj(rows[r]) * rows[s] for each pair. Those with r ≤ s suffice: the rest are conjugates."""
+    # With `jnp.take`'s check of the indices, XLA would not see that two modes share a pass.
+    first, second = (take(rows, [i], columns=True) for i in pairs)
     return first.conj() * second
 
 
 def _from_upper_pairs(sums: jax.Array, rank: int) -> jax.Array:
-    """Hermitian matrices `(n, R, R)` from sums `(R (R + 1) / 2, n)` of `_upper_pairs`."""
+    """Hermitian matrices `(n, R, R)` from sums `(R (R + 1) / 2, n)` of the pairs r ≤ s."""
     place = np.zeros((rank, rank), np.int32)
     place[np.triu_indices(rank)] = np.arange(len(sums))
     full = sums.T[:, np.maximum(place, place.T)]
