@@ -14,7 +14,7 @@ def on_four_devices(module, *arguments):
     result = subprocess.run(
         [sys.executable, "-m", module, *arguments],
         cwd=Path(__file__).parents[2],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
+        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"},
         capture_output=True,
         text=True,
         timeout=600,

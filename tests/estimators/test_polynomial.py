@@ -95,6 +95,7 @@ def test_other_rows_seeds_and_coefficients_compile_nothing(compilations):
     assert compilations == []
 
 
+@pytest.mark.usefixtures("cpu")  # a GPU is sent larger chunks
 def test_a_wide_sparse_matrix_is_never_formed():
     X = normalize(scipy.sparse.random_array((20_000, 10**6), density=1e-5, format="csr", rng=0))
     sketch = PolynomialSketch(degree=3, random_state=0).fit(X)

@@ -16,8 +16,12 @@ IDS = np.int32([5, -1, 5])
 
 @pytest.fixture(autouse=True)
 def users_settings():
-    """The models are written as their libraries write them."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    """The models are written as their libraries write them. A GPU would round their products."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 

@@ -65,6 +65,7 @@ def test_a_released_export_takes_what_is_made_today(name):
     assert jax.tree.structure(given_back) == jax.tree.structure(made)
 
 
+@pytest.mark.usefixtures("cpu")  # for which it was exported
 def test_a_released_sweep_and_todays_take_turns():
     old, state = loaded("sweep").call, stored.ARGUMENTS["state"]()
     for sweep in [kf.cp_als_sweep] * 2 + [old] * 2:
