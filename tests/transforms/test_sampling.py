@@ -30,6 +30,5 @@ def test_repeats_are_found_when_different_rows_share_a_slot():
     np.testing.assert_array_equal(jax.jit(_repeats)(words, among), expected)
 
 
-def test_memory_does_not_depend_on_the_number_of_rows_there_are():
-    compiled = sample.lower(KEY, (30000, 30000), 100, False).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 1000 * 100
+def test_memory_does_not_depend_on_the_number_of_rows_there_are(scratch):
+    assert scratch(lambda key: sample(key, (30000, 30000), 100, False), KEY) < 1000 * 100
